@@ -1,0 +1,140 @@
+"""The likelihood of one exposure's velocity, with each order's continuum marginalised."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from . import bspline
+from .blocks import map_orders
+from .doppler import log_shift, require_float64
+
+
+class Orders(NamedTuple):
+    """An exposure's pixels, placed on the template at the starting velocity.
+
+    Attributes:
+        flux: (orders, pixels).
+        weight: (orders, pixels), 1 / (the exposure's variance + the scaled template's), and 0
+            for a pixel that is not used. It stays fixed while the velocity varies.
+        knot: (orders, pixels), the template's knot below each pixel.
+        phase: (orders, pixels), how far beyond that knot the pixel lies, in knots.
+        abscissa: (orders, pixels), wavelength scaled to run from -1 to 1 along each order.
+        template: (orders, knots), coefficients of the template's cubic B-spline.
+        continuum: (orders, 2), a first fit of intercept and slope. The likelihood does not depend
+            on it: it is subtracted so that the sums stay small.
+        colour: (orders,), ln(λ / λ_pivot) of each order's first knot.
+    """
+
+    flux: Array
+    weight: Array
+    knot: Array
+    phase: Array
+    abscissa: Array
+    template: Array
+    continuum: Array
+    colour: Array
+
+
+class Likelihood(NamedTuple):
+    """All that the likelihood of one exposure needs, as a pytree.
+
+    Stack several with `jax.tree.map` to `vmap` across exposures.
+
+    Attributes:
+        orders: The pixels and the template.
+        step: Spacing of the template's knots in ln λ.
+        start: The starting velocity, m/s.
+        half_window: The default prior is uniform within this of `start`, m/s.
+    """
+
+    orders: Orders
+    step: Array
+    start: Array
+    half_window: Array
+
+
+def knot_shift(likelihood: Likelihood, velocity: ArrayLike) -> Array:
+    """How many knots the template moves between the starting velocity and `velocity` (m/s)."""
+    return (log_shift(velocity) - log_shift(likelihood.start)) / likelihood.step
+
+
+def gram(rows: Array) -> Array:
+    """rows @ rows.T in float64. In float32 only short runs are summed before the promotion."""
+    if rows.dtype == jnp.float64:
+        return rows @ rows.T
+    run = 128
+    runs = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % run))).reshape(len(rows), -1, run)
+    partial = jnp.einsum("irp,jrp->rij", runs, runs, precision=jax.lax.Precision.HIGHEST)
+    return partial.astype(jnp.float64).sum(axis=0)
+
+
+def continuum_level(order: Orders) -> Array:
+    """The first fit of one order's continuum, at each pixel."""
+    return order.continuum[0] + order.continuum[1] * order.abscissa
+
+
+def solve_continuum(moments: Array) -> tuple[Array, Array, Array]:
+    """From the (..., 3, 3) weighted products of T, zT and the residual: the best (..., 2)
+    intercept and slope, the χ² that remains, and ln|A|. An empty order gives zeros."""
+    a, b, d = moments[..., 0, 0], moments[..., 0, 1], moments[..., 1, 1]
+    p, q = moments[..., 0, 2], moments[..., 1, 2]
+    determinant = a * d - b * b
+    determinant = jnp.where(determinant > 1e-12 * a * d, determinant, jnp.inf)
+    intercept, slope = (d * p - b * q) / determinant, (a * q - b * p) / determinant
+    return (
+        jnp.stack([intercept, slope], axis=-1),
+        moments[..., 2, 2] - intercept * p - slope * q,
+        jnp.log(jnp.where(jnp.isinf(determinant), 1.0, determinant)),
+    )
+
+
+def order_moments(order: Orders, shift: Array) -> Array:
+    """The (3, 3) weighted products of T, zT and the residual, with T moved by `shift` knots."""
+    template = bspline.evaluate(order.template, order.knot, order.phase - shift)
+    residual = order.flux - continuum_level(order) * template
+    used = order.weight > 0
+    root = jnp.where(used, jnp.sqrt(jnp.where(used, order.weight, 1)), 0)
+    return gram(root * jnp.stack([template, order.abscissa * template, residual]))
+
+
+def log_likelihood(
+    likelihood: Likelihood,
+    rv: ArrayLike,
+    *,
+    jitter: ArrayLike | None = None,
+    slope: ArrayLike | None = None,
+) -> Array:
+    """ln P(spectrum | parameters), integrated over each order's continuum with a flat prior.
+
+    A pure function: it works under `jit`, `grad` and `vmap`, in every argument.
+
+    Args:
+        likelihood: One exposure against its template.
+        rv: Velocity at the pivot wavelength, m/s.
+        jitter: Extra white noise, as a fraction of the model flux.
+        slope: Change of the velocity with ln λ, m/s per neper.
+    """
+    require_float64(rv, "rv")
+
+    def one_order(order: Orders) -> Array:
+        dtype = order.phase.dtype
+        velocity = jnp.asarray(rv, jnp.float64)
+        if slope is not None:
+            velocity += slope * (order.colour + likelihood.step * (order.knot + order.phase))
+        if jitter is not None:
+            model = continuum_level(order) * bspline.evaluate(
+                order.template, order.knot, order.phase
+            )
+            extra = (jnp.asarray(jitter, dtype) * model) ** 2
+            order = order._replace(weight=order.weight / (1 + order.weight * extra))
+        shift = knot_shift(likelihood, velocity).astype(dtype)
+        _, chi2, log_determinant = solve_continuum(order_moments(order, shift))
+        used = order.weight > 0
+        log_weights = jnp.log(jnp.where(used, order.weight, 1)).sum(dtype=jnp.float64)
+        freedom = jnp.maximum(used.sum() - 2, 0)
+        return (log_weights - chi2 - log_determinant - freedom * jnp.log(2 * jnp.pi)) / 2
+
+    return map_orders(one_order, likelihood.orders).sum()

@@ -1,0 +1,1 @@
+"""Estimators: each goes from a likelihood to a velocity and its error."""

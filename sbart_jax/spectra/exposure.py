@@ -1,0 +1,145 @@
+"""One spectrum and what is known about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import isfinite, nan
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Metadata:
+    """What a header says about an exposure. NaN and the empty string mean unknown.
+
+    Attributes:
+        bjd: Full barycentric Julian date.
+        berv: Barycentric correction already applied to the wavelengths, m/s.
+        berv_max: Largest barycentric correction of the year for this star, m/s.
+        instrument: Name of the era, such as `HARPS03`. Exposures share a template when they
+            share this name.
+        variant: Kind of pipeline product, such as `e2ds` or `S2D_A`.
+        pipeline: Version of the reduction pipeline.
+        resolution: Resolving power. If unknown, three pixels are taken as one resolution element.
+        longitude: Of the observatory, degrees east.
+        file: Where the exposure came from.
+        star: Name of the target.
+        ra: Right ascension, degrees.
+        dec: Declination, degrees.
+        pm_ra: Proper motion in right ascension times cos(dec), mas/yr.
+        pm_dec: Proper motion in declination, mas/yr.
+        parallax: mas.
+        catalogue_rv: The rough velocity that the observer gave, m/s.
+        airmass: At the start of the exposure.
+        humidity: Relative humidity, percent.
+        water_vapour: Precipitable water at the zenith, mm.
+        snr: Signal-to-noise ratio of a pixel near 550 nm.
+        drift: Instrumental drift that was removed from the wavelengths, m/s. NaN if not measured.
+        drift_err: Its error, m/s.
+        ccf_rv: Velocity from the cross-correlation function, with drift removed, m/s.
+        ccf_rv_err: Its error, m/s.
+        ccf_fwhm: m/s.
+        ccf_fwhm_err: m/s.
+        ccf_contrast: Percent.
+        ccf_contrast_err: Percent.
+        ccf_bisector: Bisector span, m/s.
+        ccf_bisector_err: m/s.
+    """
+
+    bjd: float
+    berv: float = 0.0
+    berv_max: float = nan
+    instrument: str = "custom"
+    variant: str = "arrays"
+    pipeline: str = ""
+    resolution: float = nan
+    longitude: float = nan
+    file: str = ""
+    star: str = ""
+    ra: float = nan
+    dec: float = nan
+    pm_ra: float = nan
+    pm_dec: float = nan
+    parallax: float = nan
+    catalogue_rv: float = nan
+    airmass: float = nan
+    humidity: float = nan
+    water_vapour: float = nan
+    snr: float = nan
+    drift: float = nan
+    drift_err: float = nan
+    ccf_rv: float = nan
+    ccf_rv_err: float = nan
+    ccf_fwhm: float = nan
+    ccf_fwhm_err: float = nan
+    ccf_contrast: float = nan
+    ccf_contrast_err: float = nan
+    ccf_bisector: float = nan
+    ccf_bisector_err: float = nan
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Exposure(Metadata):
+    """One echelle spectrum from any spectrograph. It takes every keyword of `Metadata` too.
+
+    A pixel is left out where its flux is not finite, or its error is not finite and positive.
+
+    Attributes:
+        wavelength: (orders, pixels) float64, Å in vacuum, rising along each order, with the
+            barycentric correction and the drift already applied. One order may be 1-D.
+        flux: (orders, pixels), in any unit, with or without the blaze.
+        error: (orders, pixels), one standard deviation, in the unit of `flux`.
+    """
+
+    wavelength: np.ndarray
+    flux: np.ndarray
+    error: np.ndarray
+
+    def __post_init__(self) -> None:
+        for name in ("wavelength", "flux", "error"):
+            object.__setattr__(self, name, np.atleast_2d(getattr(self, name)))
+        where = self.file or f"exposure at BJD {self.bjd}"
+        shapes = self.wavelength.shape, self.flux.shape, self.error.shape
+        if len(set(shapes)) != 1 or self.flux.ndim != 2:
+            raise InputError(
+                f"{where}: wavelength, flux and error must share one shape (orders, pixels), "
+                f"but have {shapes}"
+            )
+        if self.wavelength.dtype != np.float64:
+            raise InputError(
+                f"{where}: wavelengths are {self.wavelength.dtype}, and float32 resolves only "
+                "about 30 m/s. Compute them in float64 from the start; a cast cannot restore them"
+            )
+        if not (isfinite(self.bjd) and isfinite(self.berv)):
+            raise InputError(f"{where}: bjd and berv must be finite, got {self.bjd}, {self.berv}")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An exposure whose pixels stay on disk until `load` is called. It can be pickled.
+
+    `load` is thread-safe and raises `InputError` for a file that cannot be read. `keyword` gives
+    the value of a header keyword, or None.
+    """
+
+    meta: Metadata
+    shape: tuple[int, int]
+    load: Callable[[], Exposure]
+    keyword: Callable[[str], Any]
+
+
+class Rejection(NamedTuple):
+    """A spectrum that was left out, and why."""
+
+    file: str
+    reason: str
+
+
+class Catalog(NamedTuple):
+    """What was found in the inputs: usable exposures in order of time, and what to tell users."""
+
+    sources: list[Source]
+    rejected: list[Rejection]
+    notices: list[str]

@@ -1,0 +1,1 @@
+"""The stellar template and its two builders."""
