@@ -85,6 +85,9 @@ class Settings:
     variant: str | None = _setting(
         None, str, "Product to read, such as S2D_BLAZE_A. Default: the one most exposures have."
     )
+    corrected_flux: bool = _setting(
+        False, bool, "Read the SCIDATA_CORR that a telluric corrector added to S2D files."
+    )
     era_dates: tuple[str, ...] = _setting(
         (), str, "Dates (YYYY-MM-DD) on which a further instrument era begins."
     )
@@ -208,6 +211,12 @@ class Settings:
         int,
         "Exposures computed at once on each device. Default: from its memory.",
         within=(1, 4096),
+    )
+    threads: int | None = _setting(
+        None,
+        int,
+        "Batches read and computed side by side. Default: one a core, up to 8.",
+        within=(1, 256),
     )
 
     export: tuple[str, ...] = _setting(

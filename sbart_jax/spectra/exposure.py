@@ -135,11 +135,3 @@ class Rejection(NamedTuple):
 
     file: str
     reason: str
-
-
-class Catalog(NamedTuple):
-    """What was found in the inputs: usable exposures in order of time, and what to tell users."""
-
-    sources: list[Source]
-    rejected: list[Rejection]
-    notices: list[str]

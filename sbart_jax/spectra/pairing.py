@@ -1,0 +1,118 @@
+"""One spectrum for each exposure, with the values of its CCF."""
+
+import math
+import re
+from bisect import bisect_left, bisect_right
+from collections import Counter, defaultdict
+from dataclasses import replace
+
+from ..errors import InputError
+from ..settings import Settings
+from . import e2ds, s2d
+from .exposure import Rejection
+from .products import CcfProduct, Spectrum
+
+_SECOND = 1 / 86400
+_VARIANTS = (*s2d.VARIANTS, e2ds.VARIANT)
+_MASKS = ("K5", "M2", "G2")
+
+
+def _same_exposure(first: Spectrum, other: Spectrum | CcfProduct, bjd: float) -> bool:
+    """Two reductions of one exposure can differ in BJD by seconds, but not in their start."""
+    apart = abs(first.meta.bjd - bjd)
+    return first.spectrograph == other.spectrograph and (
+        apart < _SECOND or (apart < 60 * _SECOND and abs(first.started - other.started) < _SECOND)
+    )
+
+
+def _rank(value: str, preferred: tuple[str, ...]) -> tuple[int, str]:
+    return preferred.index(value) if value in preferred else len(preferred), value
+
+
+def _named_fibre_b(product: Spectrum | CcfProduct) -> bool:
+    return bool(re.search(r"_b\.fits[.\w]*$", str(product.location), re.IGNORECASE))
+
+
+def drop_doubles(
+    spectra: list[Spectrum], settings: Settings
+) -> tuple[list[Spectrum], list[Rejection]]:
+    """Keep each exposure once, and one variant in each era."""
+    groups: list[list[Spectrum]] = []
+    for spectrum in sorted(spectra, key=lambda s: (s.spectrograph, s.meta.bjd)):
+        if groups and _same_exposure(groups[-1][0], spectrum, spectrum.meta.bjd):
+            groups[-1].append(spectrum)
+        else:
+            groups.append([spectrum])
+    counts = Counter(
+        key for g in groups for key in {(s.meta.instrument, s.meta.variant) for s in g}
+    )
+    variant_of = _choose_variants(counts, settings.variant)
+    pipelines = Counter(spectrum.meta.pipeline for spectrum in spectra)
+
+    def preference(spectrum: Spectrum) -> tuple:
+        meta = spectrum.meta
+        return (
+            meta.variant != variant_of[meta.instrument],
+            _named_fibre_b(spectrum),
+            -counts[meta.instrument, meta.variant],
+            _rank(meta.variant, _VARIANTS),
+            -pipelines[meta.pipeline],
+            meta.file.lower().endswith(".fz"),  # fpack is lossy by default.
+            len(meta.file),
+        )
+
+    kept, rejected = [], []
+    for group in groups:
+        best, *others = sorted(group, key=preference)
+        variant = variant_of[best.meta.instrument]
+        if best.meta.variant == variant:
+            kept.append(best)
+            reason = f"duplicate: the same exposure as {best.meta.file}"
+        else:
+            others.insert(0, best)
+            reason = f"this exposure has no {variant} file, the series' variant (see --variant)"
+        rejected += [Rejection(other.meta.file, reason) for other in others]
+    return sorted(kept, key=lambda s: s.meta.bjd), rejected
+
+
+def _choose_variants(counts: Counter[tuple[str, str]], wanted: str | None) -> dict[str, str]:
+    present = {variant.upper(): variant for _, variant in counts}
+    if wanted and counts and wanted.upper() not in present:
+        raise InputError(f"--variant {wanted}: the files are {', '.join(sorted(present.values()))}")
+    chosen: dict[str, str] = {}
+    for era, variant in sorted(counts, key=lambda key: (-counts[key], _rank(key[1], _VARIANTS))):
+        chosen.setdefault(era, present[wanted.upper()] if wanted else variant)
+    return chosen
+
+
+def attach_ccfs(
+    spectra: list[Spectrum], ccfs: list[CcfProduct], settings: Settings
+) -> tuple[list[Spectrum], list[str]]:
+    """Give each e2ds the values of its CCF, with one mask for the whole series."""
+    ccfs = sorted((c for c in ccfs if c.values and math.isfinite(c.bjd)), key=lambda c: c.bjd)
+    dates = [ccf.bjd for ccf in ccfs]
+    by_mask: dict[str, dict[int, CcfProduct]] = defaultdict(dict)
+    for index, spectrum in enumerate(spectra):
+        if spectrum.meta.variant != e2ds.VARIANT:
+            continue
+        bjd = spectrum.meta.bjd
+        near = ccfs[bisect_left(dates, bjd - 1e-3) : bisect_right(dates, bjd + 1e-3)]
+        for ccf in sorted(near, key=lambda c: (_named_fibre_b(c), not c.has_pipeline_bisector)):
+            if _same_exposure(spectrum, ccf, ccf.bjd):
+                by_mask[ccf.mask.upper()].setdefault(index, ccf)
+    if not by_mask:
+        return spectra, []
+    masks = sorted(by_mask, key=lambda mask: (-len(by_mask[mask]), _rank(mask, _MASKS)))
+    mask = (settings.ccf_mask or masks[0]).upper()
+    if mask not in by_mask:
+        raise InputError(f"--ccf-mask {settings.ccf_mask}: the files have {', '.join(masks)}")
+    paired = list(spectra)
+    for index, ccf in by_mask[mask].items():
+        meta = spectra[index].meta
+        drift = 0.0 if math.isnan(meta.drift) else meta.drift
+        values: dict = ccf.values | {"ccf_rv": ccf.values["ccf_rv"] - drift}
+        paired[index] = spectra[index]._replace(meta=replace(meta, **values))
+    notices = []
+    if len(masks) > 1 and not settings.ccf_mask:
+        notices.append(f"The CCF files have masks {', '.join(masks)}: {mask} is used (--ccf-mask).")
+    return paired, notices
