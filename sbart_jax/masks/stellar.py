@@ -1,0 +1,54 @@
+"""Ranges that are masked in the star's frame: activity lines, and users' own."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..settings import Settings
+from ..spectra.air import air_to_vacuum
+from ..text import number, read_table
+from . import intervals
+
+# Table 1 of Silva et al. (2022): centre and full width, Å in air.
+ACTIVITY_LINES = {
+    "Ca II K": (3933.66, 0.6),
+    "Ca II H": (3968.47, 0.4),
+    "H epsilon": (3970.075, 0.6),
+    "H delta": (4101.734, 1.4),
+    "H gamma": (4340.472, 2.0),
+    "H beta": (4861.35, 1.8),
+    "Na I D2": (5889.96, 1.4),
+    "Na I D1": (5895.93, 0.9),
+    "H alpha": (6562.808, 2.0),
+    "Ca I": (6572.795, 1.8),
+}
+_PLAUSIBLE = (2000.0, 60_000.0)  # Å
+
+
+def stellar_ranges(settings: Settings) -> np.ndarray:
+    lines = ACTIVITY_LINES.values() if settings.mask_activity_lines else []
+    ranges = [(centre - width / 2, centre + width / 2) for centre, width in lines]
+    for entry in settings.mask_ranges:
+        ranges += _read_ranges(entry)
+    return intervals.union(np.log(air_to_vacuum(np.reshape(ranges, (-1, 2)))))
+
+
+def _read_ranges(entry: str) -> list[tuple[float, float]]:
+    if typed := re.fullmatch(r"\s*([\d.]+)\s*[-:,]\s*([\d.]+)\s*", entry):
+        return [_checked_range(list(typed.groups()), f"mask range {entry}")]
+    if not Path(entry).is_file():
+        raise InputError(f"mask range {entry}: neither a range like 5000:5010 nor a file")
+    _, rows = read_table(entry, numbers=2)
+    return [_checked_range(row.cells, f"{entry}, line {row.line}") for row in rows]
+
+
+def _checked_range(cells: list[str], where: str) -> tuple[float, float]:
+    values = [value for cell in cells if (value := number(cell)) is not None]
+    if len(values) != 2 or not _PLAUSIBLE[0] < values[0] < values[1] < _PLAUSIBLE[1]:
+        raise InputError(
+            f"{where}: expected a start and a larger end, in Å and without thousands separators, "
+            f"but got {' '.join(cells)!r}"
+        )
+    return values[0], values[1]
