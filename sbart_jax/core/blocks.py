@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+AnyArray = Any  # A NumPy array on the host, or a JAX array on a device.
+
 
 def map_orders(function: Callable[..., Any], *per_order: Any) -> Any:
     """Apply `function` to each order: one by one on a CPU, where an order fits the cache, and

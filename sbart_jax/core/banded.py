@@ -1,0 +1,51 @@
+"""Symmetric positive-definite banded systems, many at once, in O(N)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def solve_banded(band: Array, right: Array) -> tuple[Array, Array]:
+    """Solve M x = right by LDLᵀ, and find the band of M⁻¹ by Takahashi's recursion.
+
+    Args:
+        band: (n, width + 1, systems), whose [j, d] is element (j, j + d), and 0 beyond the matrix.
+        right: (n, systems).
+
+    Returns:
+        x, and the band of M⁻¹ in the layout of `band`.
+    """
+    width = band.shape[1] - 1
+    zero = jnp.zeros_like(right[0])
+
+    def eliminate(pending: Array, row: Array) -> tuple[Array, Array]:
+        """`pending[i]` is what earlier pivots subtract from the i-th row ahead."""
+        row = row - pending[0]
+        scaled = row / row[0]
+        updates = [
+            jnp.stack(
+                [row[i] * scaled[i + d] if i + d <= width else zero for d in range(width + 1)]
+                + [row[i] * scaled[-1]]
+            )
+            for i in range(1, width + 1)
+        ]
+        pending = jnp.concatenate([pending[1:], jnp.zeros_like(pending[:1])]) + jnp.stack(updates)
+        return pending, scaled.at[0].set(1 / row[0])
+
+    def substitute(ahead: Array, row: Array) -> tuple[Array, Array]:
+        """`ahead[i]` is the finished row i + 1 places on: its band of M⁻¹, then its x."""
+
+        def inverse(i: int, j: int) -> Array:
+            return ahead[min(i, j), abs(i - j)]
+
+        beside = [-sum(row[i + 1] * inverse(i, j) for i in range(width)) for j in range(width)]
+        diagonal = row[0] - sum(row[j + 1] * beside[j] for j in range(width))
+        x = row[-1] - sum(row[i + 1] * ahead[i, -1] for i in range(width))
+        finished = jnp.stack([diagonal, *beside, x])
+        return jnp.concatenate([finished[None], ahead[:-1]]), finished
+
+    rows = jnp.concatenate([band, right[:, None]], axis=1)
+    empty = jnp.zeros_like(rows[:width])
+    _, factors = jax.lax.scan(eliminate, empty, rows)
+    _, finished = jax.lax.scan(substitute, empty, factors, reverse=True)
+    return finished[:, -1], finished[:, :-1]

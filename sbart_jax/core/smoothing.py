@@ -1,0 +1,90 @@
+"""The posterior of a B-spline that is fitted to the pixels of many exposures."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import bspline
+from .banded import solve_banded
+from .blocks import AnyArray, map_orders
+from .placement import Curve, Grid, Spectrum, abscissa, locate
+
+_DIFFERENCE = (1, -4, 6, -4, 1)  # The prior is on fourth differences of the coefficients.
+_RIDGE = 1e-6  # Keeps long gaps solvable.
+_MAX_VARIANCE_RATIO = 4.0
+_GAP_MARGIN = 2  # knots
+
+
+class Equations(NamedTuple):
+    """Normal equations: an (orders, 4, knots) upper band, and an (orders, knots) right side."""
+
+    band: AnyArray
+    right: AnyArray
+
+
+class Prior(NamedTuple):
+    """The prior's precision on fourth differences is `stiffness` (orders,) times `density`
+    (orders, knots), the data's weight per knot averaged over its neighbourhood."""
+
+    stiffness: AnyArray
+    density: AnyArray
+
+
+def equations(
+    spectrum: Spectrum, grid: Grid, velocity: Array, continuum: Array, baseline: Array
+) -> Equations:
+    """What one exposure adds to the fit of its departure from the `baseline` coefficients."""
+
+    def one_order(pixels: Spectrum, origin: Array, continuum: Array, baseline: Array) -> Equations:
+        knot, phase = locate(pixels.log_wavelength, origin, grid.step, velocity)
+        level = continuum[0] + continuum[1] * abscissa(pixels.log_wavelength)
+        use = pixels.use & (level > 0) & (knot >= 1) & (knot < len(baseline) - 2)
+        values = jnp.where(use, pixels.flux / level, 0) - bspline.evaluate(baseline, knot, phase)
+        weight = use * (level / pixels.error) ** 2
+        return Equations(*bspline.normal_equations(knot, phase, values, weight, len(baseline)))
+
+    return map_orders(one_order, spectrum, grid.origin, continuum, baseline)
+
+
+def posterior(
+    band: Array, prior: Prior, baseline: Array, removed: Equations
+) -> tuple[Curve, Array]:
+    """The fit once some data are taken out, and the share of each order's weight that they held.
+
+    `band` is of all the data, `baseline` their fit, and `removed` the equations of the departing
+    data about it. A plain fit is the case of a zero baseline, an empty band in `removed`, and
+    minus the right side.
+    """
+    knots = baseline.shape[1]
+    remaining = band - removed.band
+    density = prior.density.astype(jnp.float64)
+    precision = (prior.stiffness[:, None] * density)[:, : knots - 4]
+    penalty = [
+        sum(
+            _DIFFERENCE[m] * _DIFFERENCE[m + d] * jnp.pad(precision, ((0, 0), (m, 4 - m)))
+            for m in range(5 - d)
+        )
+        for d in range(5)
+    ]
+    diagonals = [remaining[:, d] + penalty[d] for d in range(4)] + penalty[4:]
+    diagonals[0] += _RIDGE * density
+    change, covariance = solve_banded(jnp.stack(diagonals).transpose(2, 0, 1), removed.right.T)
+    own, near, far = (jnp.pad(covariance[:, d].T, ((0, 0), (1, 1)), "edge") for d in range(3))
+    # The spline at a knot is (1, 4, 1) / 6 of three coefficients.
+    variance = own[:, :-2] + 16 * own[:, 1:-1] + own[:, 2:] + 2 * far[:, :-2]
+    variance = (variance + 8 * (near[:, :-2] + near[:, 1:-1])) / 36
+    share = removed.band[:, 0].sum(axis=1) / jnp.maximum(band[:, 0].sum(axis=1), 1e-30)
+    has_data = remaining[:, 0] > 1e-4 * density
+    return Curve(baseline - change.T, _without_gaps(variance, density, has_data)), share
+
+
+def _without_gaps(variance: Array, density: Array, has_data: Array) -> Array:
+    """Mark as unknown where the spline rests on far fewer data than is usual in its order."""
+    sharpness = 1 / (variance * density)
+    usual = (has_data * sharpness).sum(axis=1) / has_data.sum(axis=1)
+    known = sharpness * _MAX_VARIANCE_RATIO > usual[:, None]
+    padded = jnp.pad(known, ((0, 0), (_GAP_MARGIN, _GAP_MARGIN)))
+    for offset in range(2 * _GAP_MARGIN + 1):
+        known &= padded[:, offset : offset + known.shape[1]]
+    return jnp.where(known, variance, jnp.inf)

@@ -1,0 +1,33 @@
+"""Natural cubic splines through uneven points, and the variance of what they interpolate."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# A spline's response to one point falls by 0.27 a point, so points this far apart do not overlap
+# (0.27¹⁶ = 8e-10), and one solve finds the responses to a whole comb of them.
+_COMB = 16
+
+
+def interpolate(x: Array, y: Array, at: Array) -> Array:
+    """The natural spline through (n,) rising `x` and (n, columns) `y`, at (m,) points."""
+    h = jnp.diff(x)
+    zero = jnp.zeros(1, x.dtype)
+    inner = jax.lax.linalg.tridiagonal_solve(
+        jnp.concatenate([zero, h[1:-1]]),
+        2 * (h[:-1] + h[1:]),
+        jnp.concatenate([h[1:-1], zero]),
+        6 * jnp.diff(jnp.diff(y, axis=0) / h[:, None], axis=0),
+    )
+    curvature = jnp.pad(inner, ((1, 1), (0, 0)))
+    i = jnp.clip(jnp.searchsorted(x, at) - 1, 0, len(x) - 2)
+    b = ((at - x[i]) / h[i])[:, None]
+    a = 1 - b
+    bend = (a**3 - a) * curvature[i] + (b**3 - b) * curvature[i + 1]
+    return a * y[i] + b * y[i + 1] + bend * (h[i] ** 2 / 6)[:, None]
+
+
+def interpolated_variance(x: Array, error: Array, at: Array) -> Array:
+    """Variance of `interpolate` at (m,) points, for independent (n,) errors, in O(n)."""
+    combs = jnp.arange(len(x))[:, None] % _COMB == jnp.arange(_COMB)
+    return (interpolate(x, combs * error[:, None], at) ** 2).sum(axis=1)

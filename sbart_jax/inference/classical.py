@@ -1,0 +1,53 @@
+"""Classical template matching: a χ² minimum for each order."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..constants import SPEED_OF_LIGHT
+from ..core.blocks import map_orders
+from ..core.likelihood import Likelihood, Orders, knot_shift, order_moments, solve_continuum
+from ..core.newton import Status, maximise, two_derivatives
+from .laplace import TOLERANCE_IN_KNOTS
+
+
+def order_velocities(
+    likelihood: Likelihood, *, rv_step: float, edge_steps: float, retry_window: float
+) -> tuple[Array, Array]:
+    """(orders,) velocities and errors in m/s, NaN where the paper's rules reject an order.
+
+    A minimum within `edge_steps` of `rv_step` from an edge of the window is sought again in a
+    window of `retry_window` about that edge. A parabola through three points gives the result.
+    """
+    tolerance = TOLERANCE_IN_KNOTS * likelihood.step * SPEED_OF_LIGHT
+
+    def one_order(order: Orders) -> tuple[Array, Array]:
+        def chi2(velocity: Array) -> Array:
+            shift = knot_shift(likelihood, velocity).astype(order.phase.dtype)
+            return solve_continuum(order_moments(order, shift))[1]
+
+        def search(centre: Array, half: Array) -> tuple[Array, Array]:
+            best = maximise(
+                lambda velocity: (*two_derivatives(lambda v: -chi2(v), velocity), None),
+                centre, centre - half, centre + half, tolerance,
+            )  # fmt: skip
+            inside = jnp.abs(best.x - centre) < half - edge_steps * rv_step
+            return best.x, inside & (best.status == Status.CONVERGED)
+
+        start, half = jnp.asarray(likelihood.start), likelihood.half_window
+        first, accepted = search(start, half)
+        edge = start + jnp.sign(first - start) * half
+        second, retried = search(jnp.where(accepted, first, edge), jnp.asarray(retry_window / 2))
+        minimum = jnp.where(accepted, first, second)
+        below, middle, above = (chi2(minimum + k * rv_step) for k in (-1, 0, 1))
+        bend = below - 2 * middle + above
+        if order.phase.dtype != jnp.float64:
+            # float32 cannot resolve χ² between points so close, but it can its derivatives.
+            slope, second_derivative = two_derivatives(chi2, minimum)
+            above, below, bend = slope * rv_step, -slope * rv_step, second_derivative * rv_step**2
+        valid = jnp.where((accepted | retried) & (bend > 0), 1.0, jnp.nan)
+        return (
+            valid * (minimum - rv_step / 2 * (above - below) / bend),
+            valid * rv_step * jnp.sqrt(2 / bend),
+        )
+
+    return map_orders(one_order, likelihood.orders)

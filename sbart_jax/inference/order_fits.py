@@ -1,0 +1,66 @@
+"""What each order says on its own, from the expansion that the solver leaves behind."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..constants import SPEED_OF_LIGHT
+from .laplace import Mode
+
+
+class OrderFits(NamedTuple):
+    """(orders,) results of linear fits that are each made together with the continuum.
+
+    Attributes:
+        rv: m/s.
+        information: 1/σ² of `rv`; 0 for an empty order.
+        width: Change of line width, σΔσ in m²/s²: the coefficient of the second derivative.
+        width_information: 1/σ² of `width`.
+        chi2: With the continuum fitted.
+        contrast: Depth of the lines as a fraction of the template's: 1 for the same star.
+        contrast_information: 1/σ² of `contrast`.
+        detection: The flux, in standard deviations.
+    """
+
+    rv: np.ndarray
+    information: np.ndarray
+    width: np.ndarray
+    width_information: np.ndarray
+    chi2: np.ndarray
+    contrast: np.ndarray
+    contrast_information: np.ndarray
+    detection: np.ndarray
+
+
+def fit_orders(mode: Mode, step: float) -> OrderFits:
+    """`mode` holds NumPy arrays of one exposure; `step` is the knots' spacing in ln λ."""
+    rows = np.zeros((len(mode.continuum), 5, 7))
+    rows[:, 0, 0] = rows[:, 1, 1] = rows[:, 4, 6] = 1
+    per_knot = step * (SPEED_OF_LIGHT + float(mode.expanded_at))
+    rows[:, 2, 2:4] = -mode.continuum / per_knot
+    rows[:, 3, 4:6] = mode.continuum / per_knot**2
+    products = rows @ np.nan_to_num(mode.products) @ rows.mT
+    continuum, mixed = products[:, :2, :2], products[:, :2, 2:]
+    rest = products[:, 2:, 2:] - mixed.mT @ np.linalg.pinv(continuum, hermitian=True) @ mixed
+    information, width_information = np.maximum(rest[:, 0, 0], 0), np.maximum(rest[:, 1, 1], 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return OrderFits(
+            mode.expanded_at + rest[:, 0, 2] / information,
+            information,
+            rest[:, 1, 2] / width_information,
+            width_information,
+            rest[:, 2, 2],
+            # The curvature of χ² over what the template's slopes alone would give.
+            1 - rest[:, 1, 2] / information,
+            np.nan_to_num(information**2 / width_information),
+            mode.continuum[:, 0] * np.sqrt(continuum[:, 0, 0]),
+        )
+
+
+def weighted_mean(values: np.ndarray, information: np.ndarray) -> tuple[float, float]:
+    """The inverse-variance mean and its error, over the finite values; NaN if there are none."""
+    used = np.isfinite(values) & (information > 0)
+    if not used.any():
+        return np.nan, np.nan
+    total = information[used].sum()
+    return float(values[used] @ information[used] / total), float(total**-0.5)

@@ -1,0 +1,1 @@
+"""The passes over one era's exposures: align, build the template, measure."""

@@ -1,0 +1,104 @@
+"""The paper's template: all exposures resampled onto one's pixels, and averaged."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..compute import Compute, unstack
+from ..core import spline
+from ..core.blocks import AnyArray, map_orders
+from ..core.doppler import log_shift
+from ..core.placement import Curve, Spectrum, abscissa
+from .template import Fit, Knots
+
+_GAP_MARGIN = 4  # Pixels over which a spline still feels a gap.
+# The mean's spline is carried over to even knots this much finer than the smooth template's.
+_OVERSAMPLING = 2
+
+
+class Sums(NamedTuple):
+    """(orders, pixels) sums over exposures, on the reference's pixels."""
+
+    flux: AnyArray
+    variance: AnyArray
+    level: AnyArray
+    count: AnyArray
+    beyond: AnyArray
+
+
+def _near(flagged: Array, margin: int) -> Array:
+    return jnp.convolve(flagged.astype(float), jnp.ones(2 * margin + 1), "same") > 0.5
+
+
+def _bridged(values: Array, good: Array) -> Array:
+    """Straight lines across the gaps, so that a bad pixel does not ring along the spline."""
+    index = jnp.arange(len(values))
+    before = jax.lax.cummax(jnp.where(good, index, 0))
+    after = jax.lax.cummin(jnp.where(good, index, len(values) - 1), reverse=True)
+    fraction = (index - before) / jnp.maximum(after - before, 1)
+    values = jnp.where(good, values, 0)
+    return values[before] + fraction * (values[after] - values[before])
+
+
+def resample(spectrum: Spectrum, velocity: Array, continuum: Array, target: Array) -> Sums:
+    """One exposure in the star's frame at the `target` ln λ, with its exact variance."""
+
+    def one_order(pixels: Spectrum, continuum: Array, target: Array) -> Sums:
+        x = (pixels.log_wavelength - target[0]) - log_shift(velocity)
+        at = target - target[0]
+        level = continuum[0] + continuum[1] * abscissa(pixels.log_wavelength)
+        good = pixels.use & (level > 0)
+        columns = jnp.stack([_bridged(pixels.flux.astype(float), good), level], axis=1)
+        flux, level = spline.interpolate(x, columns, at).T
+        variance = spline.interpolated_variance(x, good * pixels.error.astype(float), at)
+        beyond = (at < x[0]) | (at > x[-1])
+        valid = ~beyond & (jnp.interp(at, x, _near(~good, _GAP_MARGIN).astype(float)) == 0)
+        flux, variance, level = (jnp.where(valid, v, 0) for v in (flux, variance, level))
+        return Sums(flux, variance, level, valid, beyond & good.any())
+
+    return map_orders(one_order, spectrum, continuum, target)
+
+
+def average(sums: Sums, target: Array, knots: Array) -> Curve:
+    """The mean's natural spline as a B-spline on even `knots`, with interpolated variance."""
+
+    def one_order(sums: Sums, target: Array, knots: Array) -> Curve:
+        x, at = target - target[0], knots - target[0]
+        good = (sums.count >= jnp.maximum(sums.count.max() / 2, 1)) & (sums.beyond == 0)
+        # Dividing by the summed continua is the plain mean where no exposure is missing, and
+        # leaves no step where one is.
+        mean = _bridged(sums.flux / sums.level, good)
+        values = spline.interpolate(x, mean[:, None], jnp.clip(at, x[0], x[-1]))
+        ones = jnp.ones(len(at))
+        coefficients = jax.lax.linalg.tridiagonal_solve(
+            ones.at[0].set(0), 4 * ones, ones.at[-1].set(0), 6 * values
+        )
+        unknown = _near(~good.at[0].set(False).at[-1].set(False), _GAP_MARGIN)
+        variance = jnp.interp(at, x, jnp.where(good, sums.variance / sums.level**2, 0))
+        known = jnp.interp(at, x, unknown.astype(float)) == 0
+        return Curve(coefficients[:, 0], jnp.where(known, variance, jnp.inf))
+
+    return map_orders(one_order, sums, target, knots)
+
+
+class MeanBuilder:
+    """Sums the resampled exposures. `target` is the reference's ln λ in the star's frame."""
+
+    def __init__(self, compute: Compute, knots: Knots, target: np.ndarray) -> None:
+        self.compute, self.target = compute, target
+        self.knots = Knots(knots.origin, knots.step / _OVERSAMPLING, knots.size * _OVERSAMPLING)
+        self.targets = compute.stack([target])
+        self.total = Sums(*np.zeros((len(Sums._fields), *target.shape)))
+
+    def terms(self, spectra: Spectrum, velocity: Any, continuum: Any, count: int) -> list[Any]:
+        """What each exposure of a batch adds. Safe to call from several threads."""
+        return unstack(
+            self.compute.call(resample, spectra, velocity, continuum, self.targets), count
+        )
+
+    def finish(self) -> tuple[Knots, Curve, Fit | None]:
+        curve = self.compute.once(average, self.total, self.target, self.knots.log_wavelength())
+        return self.knots, curve, None

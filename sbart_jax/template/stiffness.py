@@ -1,0 +1,66 @@
+"""How strong the smoothness prior should be, from the template's own power spectrum.
+
+The prior acts as a low-pass filter. A spectrograph passes next to nothing at periods below about
+one resolution element, so the power found there is noise: photons, and whatever is fixed on the
+detector. That floor is measured, not assumed, and the filter is the one that best recovers the
+spectrum's derivative, which is what carries the velocity.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+PROBE_STIFFNESS = 1e-4  # Just enough to make a fit unique.
+_SEGMENT = 128  # knots
+_NOISE_BAND = (2.1, 2.7)  # rad/knot. At three knots to the FWHM, under 0.1% of the power passes.
+_NEIGHBOURS = 4  # Orders on each side whose spectra are pooled.
+_FREQUENCY = 2 * np.pi * np.fft.rfftfreq(_SEGMENT)
+_CUTOFFS = np.geomspace(0.08, _NOISE_BAND[0], 120)
+_DEFAULT_CUTOFF = 1.5
+
+
+def _data_response(frequency: np.ndarray) -> np.ndarray:
+    """Spectrum of the normal matrix of evenly spread pixels of unit weight."""
+    return np.cos(np.multiply.outer(frequency, np.arange(4))) @ [2416, 2382, 240, 2] / 5040
+
+
+def stiffness_for(cutoff: np.ndarray) -> np.ndarray:
+    """The stiffness at which half the amplitude passes at `cutoff` rad/knot."""
+    return _data_response(cutoff) / (2 * np.sin(cutoff / 2)) ** 8
+
+
+def gain(stiffness: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.multiply.outer(stiffness, np.r_[0, 1 / stiffness_for(_FREQUENCY[1:])]))
+
+
+def power_spectra(
+    coefficients: np.ndarray, known: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Summed power of each order's gapless segments, scaled so that photon noise gives 1 for
+    each, and their number."""
+
+    def segments(values: np.ndarray) -> np.ndarray:
+        return sliding_window_view(values, _SEGMENT, axis=1)[:, :: _SEGMENT // 2]
+
+    whole = segments(known).all(axis=2)
+    taper = np.hanning(_SEGMENT)
+    pieces = segments(coefficients)
+    transform = np.fft.rfft((pieces - pieces.mean(axis=2, keepdims=True)) * taper)
+    scale = whole * segments(weight).mean(axis=2) / (taper @ taper)
+    power = np.einsum("os,osk->ok", scale, transform.real**2 + transform.imag**2)
+    return power * _data_response(_FREQUENCY) / gain(np.array(PROBE_STIFFNESS)) ** 2, whole.sum(
+        axis=1
+    )
+
+
+def choose_stiffness(coefficients: np.ndarray, known: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(orders,) stiffness, from (orders, knots) arrays of a fit with `PROBE_STIFFNESS`."""
+    power, count = power_spectra(coefficients, known, weight)
+    orders = np.arange(len(power))
+    pooling = np.abs(orders[:, None] - orders) <= _NEIGHBOURS
+    power, count = pooling @ power, pooling @ count
+    in_band = (_NOISE_BAND[0] <= _FREQUENCY) & (_NOISE_BAND[1] >= _FREQUENCY)
+    floor = power[:, in_band].mean(axis=1, keepdims=True)
+    signal = np.where(_NOISE_BAND[0] > _FREQUENCY, power - floor, 0)
+    passed = gain(stiffness_for(_CUTOFFS))
+    error = signal @ (_FREQUENCY * (1 - passed)).T ** 2 + floor * (passed**2 @ _FREQUENCY**2)
+    return stiffness_for(np.where(count > 0, _CUTOFFS[error.argmin(axis=1)], _DEFAULT_CUTOFF))

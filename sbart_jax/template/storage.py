@@ -1,0 +1,101 @@
+"""Templates as FITS files."""
+
+import io
+import math
+import os
+import warnings
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+from astropy.io import fits
+
+from ..errors import InputError
+from ..spectra.containers import Location
+from ..text import ascii_escaped
+from .template import Fit, Knots, Member, Template
+
+FORMAT_VERSION = 1
+_TEXTS = {"kind": "KIND", "instrument": "ERA", "variant": "VARIANT", "star": "OBJECT"}
+
+
+def write_template(template: Template, path: Path) -> None:
+    primary = fits.PrimaryHDU()
+    primary.header["SBARTFMT"] = FORMAT_VERSION, "sbart-jax format version"
+    primary.header["CONTENT"] = "template"
+    for name, key in _TEXTS.items():
+        primary.header[key] = ascii_escaped(getattr(template, name))
+    primary.header["ABSOLUTE"] = template.absolute, "in the rest frame of the star"
+    primary.header["NPIXELS"] = template._pixels, "pixels in an order of the spectra"
+    members = template._members
+    arrays = {
+        # As an image, since a header card would round them.
+        "SCALARS": [template._knots.step, template._rough_rv, template._epoch],
+        "ORIGIN": template._knots.origin,
+        "COEFFICIENTS": template._coefficients,
+        "VARIANCE": template._variance,
+        "MEMBERS": [[m.bjd, m.checksum, m.berv, m.rv, len(m.included)] for m in members],
+        "CONTINUA": [member.continuum for member in members],
+        "INCLUDED": np.frombuffer(b"".join(member.included for member in members), np.uint8),
+    }
+    if template._fit:
+        arrays |= {name.upper(): values for name, values in template._fit._asdict().items()}
+    images = [fits.ImageHDU(np.array(values), name=name) for name, values in arrays.items()]
+    with path.open("wb") as file:
+        fits.HDUList([primary, *images]).writeto(file, checksum="datasum")
+
+
+def read_template(path: str | os.PathLike[str]) -> Template:
+    try:
+        with Location(Path(path)).open() as stream, warnings.catch_warnings():
+            # astropy only warns of a short file or a wrong checksum.
+            warnings.simplefilter("error", fits.verify.VerifyWarning.__base__)
+            with fits.open(io.BytesIO(stream.read()), checksum=True) as hdus:
+                return _from_hdus(hdus)
+    except InputError as error:
+        raise InputError(f"template {path}: {error}") from error
+    except (Warning, KeyError, ValueError, TypeError) as error:
+        raise InputError(f"template {path}: damaged: {error}") from error
+
+
+def _from_hdus(hdus: fits.HDUList) -> Template:
+    header = hdus[0].header
+    if header.get("SBARTFMT", 0) > FORMAT_VERSION:
+        raise InputError(
+            f"has format version {header['SBARTFMT']}, newer than this release reads "
+            f"({FORMAT_VERSION}): upgrade sbart-jax"
+        )
+    if header.get("CONTENT") != "template":
+        raise InputError("not a template written by sbart-jax")
+
+    def array(name: str) -> np.ndarray:
+        return hdus[name].data.astype(hdus[name].data.dtype.newbyteorder("="))
+
+    step, rough_rv, epoch = array("SCALARS").tolist()
+    coefficients, variance, origin = array("COEFFICIENTS"), array("VARIANCE"), array("ORIGIN")
+    if (
+        coefficients.shape != variance.shape
+        or len(origin) != len(variance)
+        or not math.isfinite(step)
+    ):
+        raise ValueError("its arrays do not fit together")
+    rows = array("MEMBERS")
+    masks = np.split(array("INCLUDED"), np.cumsum(rows[:, 4].astype(int))[:-1])
+    texts = {name: unquote(header[key]) for name, key in _TEXTS.items()}
+    return Template(
+        **texts,
+        absolute=header["ABSOLUTE"],
+        _pixels=header["NPIXELS"],
+        _rough_rv=rough_rv,
+        _epoch=epoch,
+        _knots=Knots(origin, step, coefficients.shape[1]),
+        _coefficients=coefficients,
+        _variance=variance,
+        _members=tuple(
+            Member(bjd, int(checksum), berv, rv, continuum, mask.tobytes())
+            for (bjd, checksum, berv, rv, _), continuum, mask in zip(
+                rows.tolist(), array("CONTINUA"), masks, strict=True
+            )
+        ),
+        _fit=Fit(*map(array, Fit._fields)) if texts["kind"] == "smooth" else None,
+    )
