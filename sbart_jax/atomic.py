@@ -40,7 +40,7 @@ def replacing(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path
 
 
 @contextmanager
-def replacing_files(folder: Path, *, overwrite: bool) -> Iterator[Path]:
+def replacing_files(folder: Path, *, overwrite: bool, expendable: str = "") -> Iterator[Path]:
     """A temporary folder whose files move into `folder`, all or none, if the block ends well.
 
     One rename marks them as finished. If the moves that follow are cut short, `current` finds
@@ -55,7 +55,7 @@ def replacing_files(folder: Path, *, overwrite: bool) -> Iterator[Path]:
     try:
         yield staging
         for file in staging.iterdir():
-            if not overwrite:
+            if not overwrite and file.name != expendable:
                 refuse_existing(folder / file.name)
             _sync(file)
         staging.rename(folder / _FINISHED)

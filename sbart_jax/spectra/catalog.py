@@ -9,7 +9,8 @@ from functools import partial
 from typing import Any
 
 from ..errors import InputError
-from ..settings import Settings, suggestion
+from ..options import suggestion
+from ..settings import Settings
 from .containers import Location
 from .exposure import Exposure, Metadata, Rejection, Source
 from .pairing import attach_ccfs, drop_doubles

@@ -16,8 +16,12 @@ from .products import PassedOver, Spectrum, barycentric_keywords, ccf_values
 
 # In order of preference, where an exposure comes in several.
 VARIANTS = ("S2D_A", "S2D_BLAZE_A", "S2D_SKYSUB_A", "S2D_TELL_CORR_A", "S2D_BLAZE_TELL_CORR_A")
-_ROW_AT_550_NM = {170: 103, 85: 52}
 _NOISY_ROWS, _NOISY_BELOW = slice(90, 92), 5230.0  # Å: where ESPRESSO's red arm begins
+
+
+def snr_row(rows: int) -> int:
+    """The row near 550 nm, counted from 1."""
+    return {170: 103, 85: 52}.get(rows, round(0.7 * rows))
 
 
 def recognises(hdus: list[Hdu]) -> bool:
@@ -51,9 +55,7 @@ def describe(
         variant=variant,
         pipeline=header.text("ESO PRO REC1 PIPE ID"),
         file=str(location),
-        snr=header.number(
-            f"{qc} ORDER{_ROW_AT_550_NM.get(orders, round(0.7 * orders))} SNR", within=(0, 1e5)
-        ),
+        snr=header.number(f"{qc} ORDER{snr_row(orders)} SNR", within=(0, 1e5)),
         # The pipeline has applied the drift to the wavelengths, so none is left to remove.
         drift=0.0,
         drift_err=0.0,

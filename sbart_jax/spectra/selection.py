@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from ..errors import InputError
-from ..settings import suggestion
+from ..options import suggestion
 from .exposure import Metadata, Source
 
 _J2000 = datetime(2000, 1, 1, 12), 2451545.0

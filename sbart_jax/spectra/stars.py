@@ -23,7 +23,7 @@ def canonical_name(name: str) -> str:
     return re.sub(r"^([a-z]+)0+(?=\d)", r"\1", name)
 
 
-def _are_distinct(first: str, second: str) -> bool:
+def are_distinct(first: str, second: str) -> bool:
     """Two entries of one catalogue, or two components of a binary."""
     catalogued = [re.fullmatch(r"(hd|hip|gj|hr|toi|lhs)(\d+)([a-d]?)", n) for n in (first, second)]
     a, b = catalogued
@@ -57,7 +57,7 @@ def group_by_star(metas: Sequence[Metadata]) -> list[Star]:
         neighbours = [
             int(i)
             for i in sorted(np.flatnonzero(distance < _SAME_PLACE), key=distance.__getitem__)
-            if not (name and any(_are_distinct(name, alias) for alias in stars[i].aliases))
+            if not (name and any(are_distinct(name, alias) for alias in stars[i].aliases))
         ]
         anonymous = not name and math.isnan(meta.ra) and len(stars) == 1
         candidates = (namesakes if name else []) + neighbours + ([0] if anonymous else [])

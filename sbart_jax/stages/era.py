@@ -132,3 +132,7 @@ class Era:
             threshold=self.settings.outlier_sigma, log_ratio=log_ratio,
             precision=self.settings.precision,
         )  # fmt: skip
+
+    def release(self) -> None:
+        """Free the exposures that are held in memory."""
+        self._cache.clear()

@@ -1,0 +1,121 @@
+"""numpyro's NUTS, vectorised across chains and exposures."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro.infer import NUTS
+
+from ..settings import Settings
+from .estimate import Estimate, from_draws
+from .target import Target, chunks, constrain, log_density
+
+MAX_R_HAT = 1.01
+_LONGEST_BLOCK, _SHORTEST_BLOCK = 500, 100
+
+
+def _kernel(target: Target, key: Array, names: tuple[str, ...], warmup: int) -> tuple[NUTS, Any]:
+    kernel = NUTS(
+        potential_fn=lambda z: -log_density(target, z, names),
+        dense_mass=len(names) > 1,
+        target_accept_prob=0.9,
+        max_tree_depth=7,
+    )
+    start_key, chain_key = jax.random.split(key)
+    start = jax.random.normal(start_key, target.low.shape)
+    return kernel, kernel.init(chain_key, warmup, start, (), {})
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _begin(targets: Target, names: tuple[str, ...], block: int, chains: int) -> Any:
+    def one_exposure(target: Target) -> Any:
+        keys = jax.random.split(target.key, chains)
+        return jax.vmap(lambda key: _kernel(target, key, names, block)[1])(keys)
+
+    return jax.vmap(one_exposure)(targets)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _advance(targets: Target, states: Any, names: tuple[str, ...], block: int) -> tuple[Any, dict]:
+    """One block of draws. The first block of a chain is its warm-up."""
+
+    def one_chain(target: Target, state: Any) -> tuple[Any, dict]:
+        kernel, _ = _kernel(target, target.key, names, block)
+
+        def step(state: Any, _: None) -> tuple[Any, dict]:
+            state = kernel.sample(state, (), {})
+            return state, {
+                "draws": constrain(target, state.z),
+                "diverging": state.diverging,
+                "energy": state.energy,
+                "lp": -state.potential_energy,
+                "acceptance_rate": state.accept_prob,
+                "n_steps": state.num_steps,
+                "step_size": state.adapt_state.step_size,
+            }
+
+        return jax.lax.scan(step, state, length=block)
+
+    return jax.vmap(jax.vmap(one_chain, (None, 0)))(targets, states)
+
+
+def _diagnose(draws: np.ndarray) -> tuple[float, float]:
+    """The worst rank-normalised R-hat and bulk ESS of (chains, draws, parameters)."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    each = np.moveaxis(draws, 2, 0)
+    with np.errstate(all="ignore"):
+        r_hat = np.max([float(arviz.rhat(values)) for values in each])
+        return r_hat, np.min([float(arviz.ess(values, method="bulk")) for values in each])
+
+
+def sample(targets: Sequence[Target], settings: Settings) -> list[Estimate]:
+    """Draw in blocks until every exposure meets the targets, or the cap is reached."""
+    names = settings._parameters
+    block = int(np.clip(settings.target_ess // settings.chains, _SHORTEST_BLOCK, _LONGEST_BLOCK))
+    groups = list(chunks(targets))
+    states = [
+        _advance(stacked, _begin(stacked, names, block, settings.chains), names, block)[0]
+        for _, stacked in groups
+    ]
+    blocks: list[list[dict]] = [[] for _ in targets]
+    wanted = -(-settings.target_ess // settings.chains)
+    while True:
+        while len(blocks[0]) * block < min(wanted, settings.max_samples):
+            for group, (indices, stacked) in enumerate(groups):
+                states[group], drawn = _advance(stacked, states[group], names, block)
+                drawn = jax.device_get(drawn)
+                for row, index in enumerate(indices):
+                    blocks[index].append({key: values[row] for key, values in drawn.items()})
+        estimates = [_summarise(own, settings) for own in blocks]
+        length = len(blocks[0]) * block
+        if length >= settings.max_samples or not any(
+            "low_ess" in e.flags or "high_r_hat" in e.flags for e in estimates
+        ):
+            return estimates
+        least = np.nanmin([settings.target_ess, *((e.columns or {})["ess"] for e in estimates)])
+        wanted = int(length * min(1.05 * settings.target_ess / least, 4)) + 1
+
+
+def _summarise(blocks: list[dict], settings: Settings) -> Estimate:
+    statistics = {
+        key: np.concatenate([block[key] for block in blocks], axis=1)[:, : settings.max_samples]
+        for key in blocks[0]
+    }
+    draws = statistics.pop("draws")
+    r_hat, ess = _diagnose(draws)
+    divergences = int(statistics["diverging"].sum())
+    problems = {
+        "divergences": divergences > 0,
+        "high_r_hat": not r_hat < MAX_R_HAT,
+        "low_ess": not ess >= settings.target_ess,
+    }
+    return from_draws(
+        draws, problems, {"r_hat": r_hat, "ess": ess, "divergences": divergences}, statistics
+    )

@@ -1,0 +1,108 @@
+"""A Chebyshev interpolant of the log-likelihood, verified against exact values.
+
+It is a polynomial in the velocity, the slope and the *square* of the jitter, over a box that is
+widened until the posterior at its faces is negligible. So it carries skew and tails.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_FIRST_REACH = 8.0  # standard deviations
+_NEGLIGIBLE = 16.0  # nats below the maximum
+_DEGREES = {1: (16, 32, 64, 128, 256), 2: (6, 12, 24), 3: (4, 8, 16)}
+_CHECKS = 6  # for each parameter
+
+
+class Surrogate(NamedTuple):
+    """Coefficients with one axis a parameter, the box, and the largest error found (nats)."""
+
+    coefficients: Any
+    low: Any
+    high: Any
+    error: Any
+
+
+def _powers(names: tuple[str, ...]) -> np.ndarray:
+    return np.array([2 if name == "jitter" else 1 for name in names])
+
+
+def evaluate(
+    coefficients: Array, low: Array, high: Array, point: Array, names: tuple[str, ...]
+) -> Array:
+    """The interpolant at a (parameters,) point inside the box."""
+    value = coefficients
+    for axis, power in enumerate(_powers(names).tolist()):
+        first, last = low[axis] ** power, high[axis] ** power
+        x = (2 * point[axis] ** power - first - last) / (last - first)
+        # The clip keeps the derivative of arccos finite on the box's faces.
+        angle = jnp.arccos(jnp.clip(x, -1 + 1e-14, 1 - 1e-14))
+        value = jnp.tensordot(jnp.cos(jnp.arange(len(value)) * angle), value, 1)
+    return value
+
+
+def build_surrogate(
+    exact: Callable[[tuple[float, ...]], float],
+    names: tuple[str, ...],
+    mean: np.ndarray,
+    sigma: np.ndarray,
+    bounds: np.ndarray,
+    tolerance: float,
+) -> Surrogate | None:
+    """An interpolant within `tolerance` nats of `exact`, or None if none is found.
+
+    `mean` and `sigma` only set where to begin; `bounds` are the prior's (2, parameters) limits.
+    """
+    powers, known = _powers(names), {}
+
+    def values_at(box: np.ndarray, units: np.ndarray) -> np.ndarray:
+        first, last = box**powers
+        scaled = first + (units + 1) / 2 * (last - first)
+        points = [tuple(p) for p in np.where(powers == 2, np.sqrt(np.abs(scaled)), scaled).tolist()]
+        for point in points:
+            if point not in known:
+                known[point] = exact(point)
+        return np.array([known[point] for point in points])
+
+    def grid(box: np.ndarray, degree: int) -> np.ndarray:
+        units = np.array(list(itertools.product(_nodes(degree), repeat=len(names))))
+        return values_at(box, units).reshape((degree + 1,) * len(names))
+
+    degrees = _DEGREES[len(names)]
+    reach = _FIRST_REACH * np.array([-sigma, sigma])
+    while True:
+        box = np.clip(mean + reach, *bounds)
+        values = grid(box, degrees[0])
+        faces = [[values.take(end, axis).max() for axis in range(len(names))] for end in (0, -1)]
+        cut_short = (np.array(faces) > values.max() - _NEGLIGIBLE) & (box != bounds)
+        if not cut_short.any():
+            break
+        reach[cut_short] *= 2
+    # Half of the checks fall near the middle, where the posterior's mass is.
+    checks = np.random.default_rng(0).uniform(-1, 1, (_CHECKS * len(names), len(names)))
+    checks[::2] *= 0.3
+    truth = values_at(box, checks) - values.max()
+    for degree in degrees:
+        coefficients = grid(box, degree) - values.max()
+        inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(_nodes(degree), degree))
+        for _ in names:
+            coefficients = np.tensordot(coefficients, inverse, (0, 1))
+        error = np.abs([_on_host(coefficients, check) for check in checks] - truth).max()
+        if error <= tolerance:
+            return Surrogate(coefficients, *box, error)
+    return None
+
+
+def _nodes(degree: int) -> np.ndarray:
+    """Chebyshev-Lobatto points. Doubling the degree keeps the old ones."""
+    return -np.cos(np.pi * (np.arange(degree + 1) / degree))
+
+
+def _on_host(coefficients: np.ndarray, units: np.ndarray) -> float:
+    for x in units:
+        coefficients = np.polynomial.chebyshev.chebval(x, coefficients)
+    return float(coefficients)

@@ -1,0 +1,96 @@
+"""Tables as dictionaries of arrays: their units, their flags, and CSV that restores them."""
+
+import csv
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+Columns = dict[str, np.ndarray]
+
+_VELOCITIES = (
+    "rv", "drift", "secular", "ccf_rv", "berv", "crx", "slope", "ccf_fwhm", "ccf_bisector",
+    "photon_limit", "nzp", "scatter",
+)  # fmt: skip
+_UNITS = dict.fromkeys(_VELOCITIES, "m / s") | {
+    "bjd": "d",
+    "dlw": "1000 m2 / s2",
+    "wavelength": "Angstrom",
+}
+FLAGS = {
+    "at_bound": "the best velocity lies at the edge of the window, so none is given (--window).",
+    "not_converged": "the solver found no maximum, so no velocity is given.",
+    "template_too_small": "an era needs three exposures for a template, so no velocity is given "
+    "(--template FILE takes a saved one).",
+    "no_orders": "none of the series' orders is usable in them, so no velocity is given.",
+    "partial_orders": "they lack some of the series' orders, which can offset their velocities.",
+    "relative": "there is no CCF, so the zero point is arbitrary.",
+    "no_drift": "drift was measured for others but not for these; their errors allow for it.",
+    "ccf_mismatch": "their CCF velocity is far from the spectrum's, and was not relied on.",
+    "poor_fit": "they fit the template far worse than the others do; look before you use them.",
+    "divergences": "NUTS diverged, so the draws may miss part of the posterior.",
+    "high_r_hat": "the chains do not agree (R-hat of 1.01 or more; --max-samples).",
+    "low_ess": "the effective sample size is below the target (--max-samples).",
+    "elbo_not_settled": "the ELBO was still changing when VI stopped.",
+    "high_pareto_k": "the guide fits the posterior poorly (--guide skewed, or --method nuts).",
+}
+# A spreadsheet runs a cell that begins with one of these. The apostrophe marks text, so a real
+# one is doubled.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+
+
+def rounded(columns: Columns) -> Columns:
+    """Without digits that mean nothing, so that the CSV can be both exact and short."""
+    return {
+        name: np.round(values, 9 if name.startswith(("jitter", "surrogate")) else 6) + 0.0
+        if values.dtype.kind == "f" and name != "bjd"
+        else values
+        for name, values in columns.items()
+    }
+
+
+def as_table(columns: Mapping[str, Any], **meta: Any) -> "Table":
+    from astropy.table import Table
+
+    table = Table(dict(columns), meta=meta)
+    for name in table.colnames:
+        table[name].unit = _UNITS.get(name.removesuffix("_err"))
+    return table
+
+
+def as_text(text: str) -> str:
+    return "'" + text if text.lstrip(" ").startswith(_FORMULA_STARTS) else text
+
+
+def write_csv(columns: Mapping[str, Any], path: Path) -> None:
+    """One header line; unknown numbers are left empty."""
+
+    def cells(values: np.ndarray) -> list[Any]:
+        if values.dtype.kind == "U":
+            return [as_text(value) for value in values.tolist()]
+        return ["" if math.isnan(value) else value for value in values.tolist()]
+
+    with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows(zip(*(cells(np.asarray(v)) for v in columns.values()), strict=True))
+
+
+def read_csv(path: Path, kinds: dict[str, str]) -> Columns:
+    """What `write_csv` wrote. `kinds` gives each column's NumPy kind."""
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    parsers: dict[str, tuple[Any, type]] = {
+        "U": (lambda cell: cell.removeprefix("'"), str),
+        "f": (lambda cell: float("nan" if cell == "" else cell), float),
+        "i": (int, int),
+    }
+    return {
+        name: np.array([parsers[kind][0](row[name]) for row in rows], parsers[kind][1])
+        for name, kind in kinds.items()
+    }

@@ -1,0 +1,1 @@
+"""Spectra with known velocities, in the instruments' real formats."""

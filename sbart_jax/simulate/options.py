@@ -1,0 +1,90 @@
+"""What can be chosen about a simulated series."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+from ..options import check_options, option
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    from ..spectra.exposure import Exposure
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation:
+    """A star observed with HARPS or ESPRESSO. The manual's settings page lists the keywords."""
+
+    instrument: str = option("HARPS", str, "The spectrograph.", choices=("HARPS", "ESPRESSO"))
+    epochs: int = option(12, int, "Number of exposures.", within=(1, 1e5))
+    snr: float = option(100.0, float, "S/N of a pixel at the blaze's peak.", within=(0.1, 1e4))
+    span: float = option(365.0, float, "Days covered; below 1, one night.", within=(0.01, 2e4))
+    start: float = option(2459000.0, float, "BJD of the first night.", within=(2.45e6, 2.5e6))
+    orders: int | None = option(
+        None, int, "Keep only this many orders, for speed.", within=(1, 170)
+    )
+    seed: int = option(0, int, "Seed of the dates and the noise.", within=(0, 2**31 - 1))
+    star: str = option("Simulated", str, "The star's name, which also sets its lines and position.")
+    systemic_rv: float = option(15e3, float, "The star's velocity, m/s.", within=(-4e5, 4e5))
+    vsini: float = option(2e3, float, "The star's rotation, m/s.", within=(0, 1e5))
+    line_density: float = option(1.0, float, "Lines, relative to a K dwarf's.", within=(1e-3, 10))
+    amplitude: float = option(
+        0.0, float, "Semi-amplitude of a circular orbit, m/s.", within=(0, 1e5)
+    )
+    period: float = option(17.0, float, "Its period, days.", within=(1e-3, 1e6))
+    velocities: tuple[float, ...] = option(
+        (), float, "A further velocity for each exposure, m/s.", within=(-2e5, 2e5)
+    )
+    width_change: float = option(
+        0.0,
+        float,
+        "Semi-amplitude of σΔσ of the lines over the period, 1000 m²/s².",
+        within=(0, 500),
+    )
+    chromatic_slope: float = option(
+        0.0,
+        float,
+        "Semi-amplitude of a slope in ln λ over the period, m/s per neper.",
+        within=(0, 1e4),
+    )
+    drift: float = option(1.0, float, "Scatter of the instrument's drift, m/s.", within=(0, 300))
+    noise: bool = option(True, bool, "Add photon and read noise.")
+    cosmic_rays: int = option(
+        1, int, "Cosmic rays in each order of each exposure.", within=(0, 1000)
+    )
+    tellurics: bool = option(True, bool, "Add the H2O and O2 lines.")
+    micro_tellurics: float = option(
+        0.0, float, "Typical depth of further telluric lines, which no mask knows.", within=(0, 0.1)
+    )
+    pattern: float = option(
+        0.0, float, "Scatter of a flat-field error that is fixed on the detector.", within=(0, 0.1)
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if self.velocities and len(self.velocities) != self.epochs:
+            raise InputError(
+                f"{len(self.velocities)} velocities are given for {self.epochs} epochs"
+            )
+
+    def truth(self) -> "Table":
+        """`bjd`, the injected `rv` (m/s, at 550 nm), `berv`, `drift`, `airmass`, `crx` and `dlw`."""
+        from ..results.columns import as_table
+        from .schedule import schedule
+
+        return as_table(schedule(self))
+
+    def exposures(self) -> list["Exposure"]:
+        """The series in memory, for `sbart_jax.run`."""
+        from .observe import observe
+
+        return [observation.exposure for observation in observe(self)]
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the series as the instrument's pipeline would, and `truth.csv`."""
+        from .files import write_series
+
+        write_series(self, Path(folder), overwrite)

@@ -1,0 +1,43 @@
+"""When the star is observed, and what is true at each moment."""
+
+import zlib
+
+import numpy as np
+
+from ..constants import DAYS_PER_YEAR
+from ..results.columns import Columns
+from ..spectra.instruments import INSTRUMENTS
+from .options import Simulation
+
+ORBITAL_BERV, DAILY_BERV = 26e3, 400.0  # m/s
+
+
+def random_stream(simulation: Simulation, purpose: str, index: int = 0) -> np.random.Generator:
+    """Separate streams, so that switching one effect on leaves the others as they were."""
+    return np.random.default_rng([simulation.seed, zlib.crc32(purpose.encode()), index])
+
+
+def schedule(simulation: Simulation) -> Columns:
+    random, count = random_stream(simulation, "schedule"), simulation.epochs
+    midnight = np.floor(simulation.start) + 0.5 - INSTRUMENTS[simulation.instrument].longitude / 360
+    if simulation.span < 1:
+        nights, hour = np.zeros(count), simulation.span * np.linspace(-0.5, 0.5, count)
+    else:
+        nights = np.floor((np.arange(count) + random.random(count)) / count * simulation.span)
+        hour = random.uniform(-0.09, 0.09, count)
+    bjd = np.round(midnight + nights + hour, 8)
+    order = np.argsort(bjd)
+    bjd, hour = bjd[order], hour[order]
+    season = 2 * np.pi * ((bjd - midnight) / DAYS_PER_YEAR + random.random())
+    orbit = np.sin(2 * np.pi * (bjd - midnight) / simulation.period)
+    return {
+        "bjd": bjd,
+        "rv": simulation.systemic_rv
+        + simulation.amplitude * orbit
+        + np.array(simulation.velocities or 0),
+        "berv": np.round(ORBITAL_BERV * np.sin(season) - DAILY_BERV * np.sin(2 * np.pi * hour), 4),
+        "drift": np.round(simulation.drift * random.standard_normal(count), 6),
+        "airmass": np.round(1.05 / np.maximum(np.cos(2 * np.pi * hour), 0.3), 3),
+        "crx": simulation.chromatic_slope * orbit,
+        "dlw": simulation.width_change * orbit,
+    }

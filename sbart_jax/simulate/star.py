@@ -1,0 +1,59 @@
+"""Absorption spectra on a grid much finer than any pixel.
+
+They are built with Fourier transforms and read off by Lagrange's formula, so they share nothing
+with the splines that the pipeline fits.
+"""
+
+import math
+
+import numpy as np
+
+from ..constants import SPEED_OF_LIGHT
+
+SAMPLING = 100.0  # m/s
+_FIRST = math.log(3720.0)
+_POINTS = 2**18 * 9  # up to 8170 Å
+_STEP = SAMPLING / SPEED_OF_LIGHT
+
+
+def absorption(
+    random: np.random.Generator, spacing: float, depth: float, width: float
+) -> np.ndarray:
+    """Optical depth of Gaussian lines about `width` m/s wide (σ) and `spacing` m/s apart, which
+    thin out towards the red."""
+    count = round(_POINTS * SAMPLING / spacing)
+    centres = 100 + (_POINTS - 200) * random.random(count) ** 1.5
+    widths = width / SAMPLING * random.uniform(0.8, 1.3, (count, 1))
+    near = centres.astype(int)[:, None] + np.arange(-100, 101)
+    profiles = np.exp(-0.5 * ((near - centres[:, None]) / widths) ** 2)
+    return np.bincount(
+        near.ravel(), (depth * random.lognormal(0, 1, (count, 1)) * profiles).ravel(), _POINTS
+    )
+
+
+class Broadener:
+    """A spectrum as seen through rotation (m/s), a Gaussian profile (σ, m/s) and a pixel (m/s)."""
+
+    def __init__(self, flux: np.ndarray, vsini: float, sigma: float, pixel: float) -> None:
+        self.frequency = 2 * np.pi * np.fft.rfftfreq(_POINTS, SAMPLING)
+        reach = int(vsini / SAMPLING)
+        offsets = np.arange(-reach, reach + 1)
+        disc = np.maximum(1 - (offsets * SAMPLING / max(vsini, 1)) ** 2, 0)
+        rotation = np.zeros(_POINTS)
+        rotation[offsets] = 0.8 * np.sqrt(disc) + 0.3 * np.pi * disc  # Limb darkening of 0.6.
+        self.transform = np.fft.rfft(flux) * np.fft.rfft(rotation / rotation.sum())
+        self.transform *= np.sinc(self.frequency * pixel / (2 * np.pi))
+        self.sigma = sigma
+
+    def spectrum(self, extra_variance: float = 0.0) -> np.ndarray:
+        variance = max(self.sigma**2 + extra_variance, 0)
+        return np.fft.irfft(self.transform * np.exp(-0.5 * variance * self.frequency**2))
+
+
+def sample(spectrum: np.ndarray, log_wavelength: np.ndarray) -> np.ndarray:
+    position = (log_wavelength - _FIRST) / _STEP
+    i = position.astype(int)
+    t = position - i
+    return (t + 1) * (t - 2) * ((t - 1) * spectrum[i] - t * spectrum[i + 1]) / 2 + t * (t - 1) * (
+        (t + 1) * spectrum[i + 2] - (t - 2) * spectrum[i - 1]
+    ) / 6

@@ -1,0 +1,137 @@
+"""Putting the eras' rows together as one result."""
+
+import os
+import platform
+from collections import Counter
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import __version__
+from ..errors import InputError
+from ..results.columns import FLAGS, Columns, rounded
+from ..results.result import Result
+from ..results.storage import save_rejections
+from ..settings import Settings
+from ..spectra.catalog import Catalog
+from ..template.template import Template
+from .rows import Row
+
+_EXPLAINED_ELSEWHERE = ("relative", "no_drift", "partial_orders")
+
+
+def assemble(
+    catalog: Catalog,
+    settings: Settings,
+    rows: list[Row],
+    templates: dict[str, Template],
+    excerpts: list[Columns],
+    secular_rate: float,
+    notices: list[str],
+) -> Result:
+    rows = sorted(rows, key=lambda row: row.values["bjd"])
+    flags = Counter(flag for row in rows for flag in row.values["flags"].split())
+    notices = catalog.notices + notices
+    notices += [
+        f"{count} of {len(rows)} exposures are flagged {flag}: {FLAGS[flag]}"
+        for flag, count in flags.items()
+        if flag not in _EXPLAINED_ELSEWHERE
+    ]
+    if catalog.rejected:
+        file, reason = catalog.rejected[0]
+        notices.append(
+            f"{len(catalog.rejected)} files were left out (see rejected.csv), such as "
+            f"{file.split('/')[-1]}: {reason}."
+        )
+    record = {
+        "star": catalog.star,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {
+            "sbart-jax": __version__,
+            "python": platform.python_version(),
+            "jax": jax.__version__,
+            "numpy": np.__version__,
+        },
+        "settings": {
+            k: list(v) if isinstance(v, tuple) else v for k, v in asdict(settings).items()
+        },
+        "secular_acceleration": secular_rate,
+        "secular_epoch": {era: template._epoch for era, template in templates.items()},
+        "inputs": [
+            {name: getattr(source.meta, name) for name in ("file", "bjd", "variant", "pipeline")}
+            for source in catalog.sources
+        ],
+        "passed_over": [entry._asdict() for entry in catalog.passed_over],
+        "notices": list(dict.fromkeys(notices)),
+    }
+    tables = {
+        "rvs": {name: np.array([row.values[name] for row in rows]) for name in rows[0].values},
+        "orders": _joined([row.orders for row in rows]),
+        "rejected": _rejections(catalog),
+        "spectrum": _joined(excerpts),
+    }
+    tables = {
+        name: rounded(columns) if name != "spectrum" else columns
+        for name, columns in tables.items()
+    }
+    return Result(tables, templates, record, _samples(rows, settings))
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in (parts or [{}])[0]}
+
+
+def _rejections(catalog: Catalog) -> Columns:
+    file, reason = np.array(catalog.rejected, str).reshape(-1, 2).T
+    return {"file": file, "reason": reason}
+
+
+def _samples(rows: list[Row], settings: Settings) -> Any:
+    """An xarray tree in ArviZ's layout, of the exposures that have draws."""
+    drawn = [(row.values, row.estimate) for row in rows if row.estimate.draws is not None]
+    if not drawn:
+        return None
+    import xarray
+
+    draws = np.stack([np.asarray(estimate.draws) for _, estimate in drawn], axis=2)
+    draws[..., 0] -= [values["secular"] for values, _ in drawn]
+    statistics = [estimate.statistics or {} for _, estimate in drawn]
+    groups = {
+        "posterior": {name: draws[..., k] for k, name in enumerate(settings._parameters)},
+        "sample_stats": {
+            key: np.stack([s[key] for s in statistics], axis=2) for key in statistics[0]
+        },
+    }
+    dimensions = ("chain", "draw", "exposure")
+    coordinates = {
+        "chain": np.arange(draws.shape[0]),
+        "draw": np.arange(draws.shape[1]),
+        "exposure": [values["bjd"] for values, _ in drawn],
+    }
+    return xarray.DataTree.from_dict(
+        {
+            group: xarray.Dataset(
+                {name: (dimensions, values) for name, values in variables.items()},
+                coordinates,
+                {"inference_library": "numpyro", "method": settings.method},
+            )
+            for group, variables in groups.items()
+            if variables
+        }
+    )
+
+
+def nothing_usable(catalog: Catalog, out: str | os.PathLike[str] | None) -> InputError:
+    """The error for a run without a single velocity, once its reasons are on disk."""
+    if out is not None and catalog.rejected:
+        save_rejections(_rejections(catalog), Path(out))
+    lines = [f"{file}: {reason}" for file, reason in catalog.rejected[:10]]
+    if catalog.rejected[10:]:
+        lines.append(f"and {len(catalog.rejected) - 10} more")
+    kinds = Counter(entry.kind for entry in catalog.passed_over)
+    lines += [f"passed over: {count} × {kind}" for kind, count in kinds.items()]
+    return InputError("\n  ".join(["no usable e2ds or S2D spectrum was found", *lines]))
