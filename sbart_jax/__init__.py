@@ -1,7 +1,8 @@
 """Precise stellar radial velocities by semi-Bayesian template matching, in JAX."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from .lazy import lazy_names
 
 __version__ = "0.1.0"
 __all__ = [
@@ -18,16 +19,15 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from .spectra.exposure import Exposure
     from .errors import InputError
+    from .pipeline import likelihoods, run
     from .results.result import Result
+    from .results.storage import load
     from .settings import Settings
     from .simulate.options import Simulation
-    from .template.template import Template
-    from .pipeline import likelihoods
-    from .results.storage import load
-    from .pipeline import run
+    from .spectra.exposure import Exposure
     from .surveys.survey import survey
+    from .template.template import Template
 
 # Loaded on first use, so that `sbart-jax --help` imports neither jax nor astropy.
 _HOMES = {
@@ -42,16 +42,4 @@ _HOMES = {
     "run": "pipeline",
     "survey": "surveys.survey",
 }
-_MODULES = ("analysis", "model", "plots")
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f".{name}", __name__)
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, *_MODULES, "__version__"]
+__getattr__, __dir__ = lazy_names(__name__, _HOMES, modules=("analysis", "model", "plots"))

@@ -1,30 +1,24 @@
 """The stages in order: files → exposures → masks → template → likelihood → estimator → result."""
 
 import os
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from .analysis.corrections import secular_rate
 from .compute import unstack
 from .core.likelihood import Likelihood
-from .masks.stellar import stellar_ranges
 from .results.result import Result, log
 from .results.storage import check_destination
 from .settings import Settings, resolve_settings
 from .spectra.catalog import Catalog, Input, make_catalog, take_inventory
-from .spectra.exposure import Rejection
-from .spectra.selection import failed_conditions
 from .stages.assemble import assemble, nothing_usable
 from .stages.build import template_notices
-from .stages.era import Era, NoUsableExposure
 from .stages.estimators import Measured, collector, estimate_all
 from .stages.excerpt import excerpt
 from .stages.measure import measure
-from .stages.prepare import Plan, plan_with_new, plan_with_saved, rebuilt
 from .stages.rows import make_rows
-from .stages.saved import load_templates, template_for
+from .stages.series import plans
 
 PathLike = str | os.PathLike[str]
 
@@ -67,7 +61,7 @@ def run_catalog(
 ) -> Result:
     """If nothing is usable, the reasons are written to `out` before the error is raised."""
     measured, excerpts = [], []
-    for era, plan in _plans(catalog, settings, progress):
+    for era, plan in plans(catalog, settings, progress):
         if measurements := dict(measure(era, plan, collector(era))):
             measured.append(Measured(era, plan, measurements))
             excerpts.append(excerpt(era, plan))
@@ -95,7 +89,7 @@ def likelihoods(
     chosen = resolve_settings(settings, options)
     catalog = make_catalog(take_inventory(paths, chosen), chosen)
     found = {}
-    for era, plan in _plans(catalog, chosen, progress=False):
+    for era, plan in plans(catalog, chosen, progress=False):
         for index, each in measure(era, plan, lambda batch, _, bjds: unstack(batch, len(bjds))):
             found[era.metas[index].bjd] = each.collected
     if not found:
@@ -103,46 +97,3 @@ def likelihoods(
     for file, reason in catalog.rejected:
         log.warning("%s: %s", file, reason)
     return dict(sorted(found.items()))
-
-
-def _plans(catalog: Catalog, settings: Settings, progress: bool) -> Iterator[tuple[Era, Plan]]:
-    """Each era with its template. Exposures that fall out are added to the catalog's list."""
-    stellar_ranges(settings)  # A wrong file should be reported before the long part begins.
-    saved = load_templates(settings)
-    failures = failed_conditions(catalog.sources, settings.select)
-    template_failures = failures
-    if settings.template_select:
-        template_failures = failed_conditions(catalog.sources, settings.template_select)
-    groups = defaultdict(list)
-    for source, failure, template_failure in zip(
-        catalog.sources, failures, template_failures, strict=True
-    ):
-        if failure:
-            catalog.rejected.append(Rejection(source.meta.file, f"not selected: {failure}"))
-        if not (failure and template_failure):
-            groups[source.meta.instrument].append((source, not failure, not template_failure))
-    epoch = min(
-        [t._epoch for t in saved.values()] or [s.meta.bjd for s in catalog.sources], default=0.0
-    )
-    for group in groups.values():
-        wanted, eligible = ([i for i, entry in enumerate(group) if entry[k]] for k in (1, 2))
-        if not wanted:
-            continue
-        era = Era([entry[0] for entry in group], settings, progress)
-        try:
-            with era.compute.scope():
-                era.set_masks()
-                if saved:
-                    plan = plan_with_saved(era, wanted, template_for(era, saved, catalog.star))
-                else:
-                    plan = plan_with_new(era, wanted, eligible, catalog.star, epoch)
-                for _ in range(settings.template_iterations):
-                    plan = rebuilt(era, plan, {index: m.rv for index, m in measure(era, plan)})
-                yield era, plan
-        except NoUsableExposure:
-            for index in wanted:
-                era.failed.setdefault(index, f"no template could be built for {era.name}")
-        catalog.rejected += [
-            Rejection(era.metas[i].file, why) for i, why in sorted(era.failed.items())
-        ]
-        era.release()

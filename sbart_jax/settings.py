@@ -132,6 +132,13 @@ class Settings:
         True, bool, "Measure each exposure against a smooth template of the others alone."
     )
 
+    continuum_degree: int | None = option(
+        None,
+        int,
+        "Degree of each order's continuum. Default: 1 with a mean template, as in the "
+        "paper, and 5 with a smooth one, which follows the blaze as BERV moves it.",
+        within=(1, 9),
+    )
     window: float = option(
         200.0,
         float,
@@ -230,7 +237,7 @@ def resolve_settings(
     elif isinstance(base, Settings):
         values = vars(base)
     else:
-        values = _read_toml(base)
+        values = checked_values(read_toml(base), base)
     return _from_mapping(values | overrides)
 
 
@@ -241,13 +248,22 @@ def _from_mapping(values: dict[str, Any]) -> Settings:
     return Settings(**values)
 
 
-def _read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     from .text import read_text
 
-    text = read_text(path)
     try:
-        values = {name.replace("-", "_"): value for name, value in tomllib.loads(text).items()}
-        _from_mapping(values)
-    except (tomllib.TOMLDecodeError, InputError) as error:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from error
+
+
+def checked_values(values: Any, where: str | os.PathLike[str]) -> dict[str, Any]:
+    """Settings from a file, spelt as keywords. An error in them names `where` they are."""
+    try:
+        if not isinstance(values, dict):
+            raise InputError(f"expected a table of settings, got {values!r}")
+        values = {name.replace("-", "_"): value for name, value in values.items()}
+        _from_mapping(values)
+    except InputError as error:
+        raise InputError(f"{os.fspath(where)}: {error}") from error
     return values

@@ -57,7 +57,7 @@ def _characters(data: bytes) -> str:
 
 def number(cell: str) -> float | None:
     """A cell's finite value, with a decimal point or comma, or None."""
-    cell = cell.replace("−", "-").replace(",", ".")
+    cell = re.sub(r",(?=\d)", ".", cell.replace("−", "-"))
     return float(cell.lower().replace("d", "e")) if _NUMBER.fullmatch(cell) else None
 
 

@@ -21,7 +21,7 @@ def expand(orders: Orders, shift: Array) -> Array:
 
     def one_order(order: Orders) -> Array:
         phase = order.phase - shift.astype(order.phase.dtype)
-        terms = bspline.derivatives(order.template, order.knot, phase)
+        terms = [order.envelope * t for t in bspline.derivatives(order.template, order.knot, phase)]
         rows = [row for term in terms for row in (term, order.abscissa * term)]
         residual = order.flux - continuum_level(order) * terms[0]
         return gram(jnp.sqrt(order.weight) * jnp.stack([*rows, residual]))

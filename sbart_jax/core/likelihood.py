@@ -22,6 +22,8 @@ class Orders(NamedTuple):
         knot: (orders, pixels), the template's knot below each pixel.
         phase: (orders, pixels), how far beyond that knot the pixel lies, in knots.
         abscissa: (orders, pixels), wavelength scaled to run from -1 to 1 along each order.
+        envelope: (orders, pixels), a fixed smooth factor on the template, about 1. It holds what
+            a straight line cannot follow of the blaze, and is exactly 1 in the paper's model.
         template: (orders, knots), coefficients of the template's cubic B-spline.
         continuum: (orders, 2), a first fit of intercept and slope. The likelihood does not depend
             on it: it is subtracted so that the sums stay small.
@@ -33,6 +35,7 @@ class Orders(NamedTuple):
     knot: Array
     phase: Array
     abscissa: Array
+    envelope: Array
     template: Array
     continuum: Array
     colour: Array
@@ -72,8 +75,13 @@ def gram(rows: Array) -> Array:
 
 
 def continuum_level(order: Orders) -> Array:
-    """The first fit of one order's continuum, at each pixel."""
+    """The first fit of one order's straight continuum, at each pixel."""
     return order.continuum[0] + order.continuum[1] * order.abscissa
+
+
+def shifted_template(order: Orders, shift: ArrayLike) -> Array:
+    """One order's template under its envelope, moved by `shift` knots."""
+    return order.envelope * bspline.evaluate(order.template, order.knot, order.phase - shift)
 
 
 def solve_continuum(moments: Array) -> tuple[Array, Array, Array]:
@@ -93,7 +101,7 @@ def solve_continuum(moments: Array) -> tuple[Array, Array, Array]:
 
 def order_moments(order: Orders, shift: Array) -> Array:
     """The (3, 3) weighted products of T, zT and the residual, with T moved by `shift` knots."""
-    template = bspline.evaluate(order.template, order.knot, order.phase - shift)
+    template = shifted_template(order, shift)
     residual = order.flux - continuum_level(order) * template
     used = order.weight > 0
     root = jnp.where(used, jnp.sqrt(jnp.where(used, order.weight, 1)), 0)
@@ -125,9 +133,7 @@ def log_likelihood(
         if slope is not None:
             velocity += slope * (order.colour + likelihood.step * (order.knot + order.phase))
         if jitter is not None:
-            model = continuum_level(order) * bspline.evaluate(
-                order.template, order.knot, order.phase
-            )
+            model = continuum_level(order) * shifted_template(order, 0)
             extra = (jnp.asarray(jitter, dtype) * model) ** 2
             order = order._replace(weight=order.weight / (1 + order.weight * extra))
         shift = knot_shift(likelihood, velocity).astype(dtype)

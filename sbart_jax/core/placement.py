@@ -9,7 +9,7 @@ from jax import Array
 from . import bspline
 from .blocks import AnyArray, map_orders
 from .doppler import log_shift
-from .likelihood import Likelihood, Orders, gram, solve_continuum
+from .likelihood import Likelihood, Orders, gram
 
 _MAX_CLIPPING_ROUNDS = 10
 
@@ -46,6 +46,14 @@ class Tally(NamedTuple):
     used: AnyArray
 
 
+class Comparison(NamedTuple):
+    """The (orders, degree + 1) continuum, the (orders, pixels) outliers, and the counts."""
+
+    continuum: AnyArray
+    outliers: AnyArray
+    tally: Tally
+
+
 def locate(
     log_wavelength: Array, origin: Array, step: Array, velocity: Array
 ) -> tuple[Array, Array]:
@@ -59,6 +67,24 @@ def abscissa(log_wavelength: Array) -> Array:
     return 2 * excess / excess[-1] - 1
 
 
+def polynomial(coefficients: Array, z: Array) -> Array:
+    """With the constant term first."""
+    return jnp.polyval(coefficients[::-1], z, unroll=len(coefficients))
+
+
+def _fit_continuum(
+    z: Array, template: Array, flux: Array, weight: Array, degree: int
+) -> tuple[Array, Array, Array]:
+    """The polynomial that scales the template to the flux, its weighted mean, and the χ²."""
+    root = jnp.sqrt(weight)
+    products = gram(jnp.stack([root * template * z**k for k in range(degree + 1)] + [root * flux]))
+    normal, right = products[:-1, :-1], products[:-1, -1]
+    # The ridge keeps an order with few pixels, or none, solvable.
+    total = jnp.where(normal[0, 0] > 0, normal[0, 0], 1)
+    coefficients = jnp.linalg.solve(normal + 1e-12 * total * jnp.eye(degree + 1), right)
+    return coefficients, right[0] / total, products[-1, -1] - right @ coefficients
+
+
 def place(
     spectrum: Spectrum,
     grid: Grid,
@@ -67,17 +93,19 @@ def place(
     half_window: Array,
     log_pivot: Array,
     *,
+    degree: int,
     threshold: float,
     log_ratio: bool,
     precision: str,
-) -> tuple[Likelihood, Array, Tally]:
-    """The likelihood of an exposure near `start` (m/s), which pixels are outliers, and counts.
+) -> tuple[Likelihood, Comparison]:
+    """The likelihood of an exposure near `start` (m/s), and what was learnt in setting it up.
 
-    A pixel is an outlier when its residual exceeds `threshold` times its error, with the errors
-    raised to the order's scatter. With `log_ratio`, the paper's test applies too.
+    The continuum is a polynomial of `degree`. A pixel is an outlier when its residual exceeds
+    `threshold` times its error, with the errors raised to the order's scatter. With `log_ratio`,
+    the paper's test applies too.
     """
 
-    def one_order(pixels: Spectrum, origin: Array, curve: Curve) -> tuple[Orders, Array, Tally]:
+    def one_order(pixels: Spectrum, origin: Array, curve: Curve) -> tuple[Orders, Comparison]:
         flux, variance = pixels.flux.astype(jnp.float64), pixels.error.astype(jnp.float64) ** 2
         knot, phase = locate(pixels.log_wavelength, origin, grid.step, start)
         z = abscissa(pixels.log_wavelength)
@@ -87,41 +115,42 @@ def place(
         compared &= (knot >= 1) & (knot < len(curve.variance) - 2)
         template_variance = jnp.where(compared, below + phase * (above - below), 0)
 
-        def weights(kept: Array, continuum: Array) -> Array:
-            level = continuum[0] + continuum[1] * z
-            return kept / (variance + level**2 * template_variance)
-
         def refit(state: tuple) -> tuple:
-            kept, continuum, rounds, _ = state
-            root = jnp.sqrt(weights(kept, continuum))
-            products = gram(root * jnp.stack([template, z * template, flux, kept / (root + ~kept)]))
-            continuum, chi2, _ = solve_continuum(products)
-            count = products[3, 3]
-            model = (continuum[0] + continuum[1] * z) * template
-            scatter = jnp.maximum(chi2 / jnp.maximum(count, 1), 1)
-            fits = weights(kept, continuum) * (flux - model) ** 2 < threshold**2 * scatter
+            weight, _, _, rounds, _ = state
+            kept = weight > 0
+            continuum, mean, chi2 = _fit_continuum(z, template, flux, weight, degree)
+            level = polynomial(continuum, z)
+            weight = kept / (variance + level**2 * template_variance)
+            scatter = jnp.maximum(chi2 / jnp.maximum(kept.sum(), 1), 1)
+            fits = weight * (flux - level * template) ** 2 < threshold**2 * scatter
             if log_ratio:
-                fits &= _log_ratio_fits(flux, model, kept, threshold)
-            # The first round has no continuum yet with which to scale the template's variance.
-            return kept & fits, continuum, rounds + 1, (rounds == 0) | (kept & ~fits).any()
+                fits &= _log_ratio_fits(flux, level * template, kept, threshold)
+            return fits * weight, continuum, mean, rounds + 1, (kept & ~fits).any()
 
-        kept, continuum, _, _ = jax.lax.while_loop(
-            lambda state: state[3] & (state[2] < _MAX_CLIPPING_ROUNDS),
+        weight, continuum, mean, _, _ = jax.lax.while_loop(
+            lambda state: state[4] & (state[3] < _MAX_CLIPPING_ROUNDS),
             refit,
-            (compared, jnp.zeros(2), 0, True),
+            (compared / variance, jnp.zeros(degree + 1), 0.0, 0, True),
         )
-        outlier = compared & ~kept
-        gradient = (continuum[0] + continuum[1] * z) * slope / grid.step
+        kept, level = weight > 0, polynomial(continuum, z)
+        if degree == 1:
+            envelope, line = jnp.ones_like(z), continuum
+        else:
+            envelope, line = level / jnp.where(mean == 0, 1, mean), jnp.zeros(2).at[0].set(mean)
         order = Orders(
-            flux, weights(kept, continuum), knot, phase, z, curve.coefficients, continuum,
-            origin - log_pivot,
-        )  # fmt: skip
+            flux, weight, knot, phase, z, envelope, curve.coefficients, line, origin - log_pivot
+        )
         order = jax.tree.map(lambda a: a if a is knot else a.astype(precision), order)
-        tally = Tally(outlier.sum(), (kept / variance) @ gradient**2, kept.sum())
-        return order, outlier | (pixels.use & ~compared & _is_spike(pixels, threshold)), tally
+        outlier = compared & ~kept
+        information = (kept / variance) @ (level * slope / grid.step) ** 2
+        return order, Comparison(
+            continuum,
+            outlier | (pixels.use & ~compared & _is_spike(pixels, threshold)),
+            Tally(outlier.sum(), information, kept.sum()),
+        )
 
-    orders, outliers, tally = map_orders(one_order, spectrum, grid.origin, curve)
-    return Likelihood(orders, grid.step, start, half_window), outliers, tally
+    orders, comparison = map_orders(one_order, spectrum, grid.origin, curve)
+    return Likelihood(orders, grid.step, start, half_window), comparison
 
 
 def _is_spike(pixels: Spectrum, threshold: float) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from . import bspline
 from .banded import solve_banded
 from .blocks import AnyArray, map_orders
-from .placement import Curve, Grid, Spectrum, abscissa, locate
+from .placement import Curve, Grid, Spectrum, abscissa, locate, polynomial
 
 _DIFFERENCE = (1, -4, 6, -4, 1)  # The prior is on fourth differences of the coefficients.
 _RIDGE = 1e-6  # Keeps long gaps solvable.
@@ -38,7 +38,7 @@ def equations(
 
     def one_order(pixels: Spectrum, origin: Array, continuum: Array, baseline: Array) -> Equations:
         knot, phase = locate(pixels.log_wavelength, origin, grid.step, velocity)
-        level = continuum[0] + continuum[1] * abscissa(pixels.log_wavelength)
+        level = polynomial(continuum, abscissa(pixels.log_wavelength))
         use = pixels.use & (level > 0) & (knot >= 1) & (knot < len(baseline) - 2)
         values = jnp.where(use, pixels.flux / level, 0) - bspline.evaluate(baseline, knot, phase)
         weight = use * (level / pixels.error) ** 2

@@ -10,6 +10,7 @@ from ..template.template import Knots
 _ORDERS = 16
 _REACH = 500e3  # m/s on each side of the guess
 _CONTINUUM_WIDTH = 150e3  # m/s
+_DEGREE = 4
 _SIGNIFICANT = 6.0
 _CLOSE = 0.1  # knots: within this the guess is better than the correlation's peak
 
@@ -22,6 +23,7 @@ class CoarseSearch:
         self.width = max(int(_CONTINUUM_WIDTH / SPEED_OF_LIGHT / knots.step), 4)
         self.reach = min(int(_REACH / SPEED_OF_LIGHT / knots.step), knots.size // 2)
         self.length = 256 * -(-(knots.size + self.reach) // 256)
+        self.powers = np.vander(np.linspace(-1, 1, knots.size), 2 * _DEGREE + 1, increasing=True)
         known = np.isfinite(curve.variance)
         lines = self._lines(curve.coefficients, known)
         strength = (np.diff(lines) ** 2 / curve.variance[:, 1:]).sum(axis=1)
@@ -32,14 +34,19 @@ class CoarseSearch:
         self.transform = np.fft.rfft(lines[self.orders], self.length).conj()
 
     def _lines(self, flux: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Flux less its running mean, with spikes cut off."""
+        """Flux less its continuum, with spikes cut off."""
 
         def running_sum(values: np.ndarray) -> np.ndarray:
             half = self.width // 2
             sums = np.pad(values, ((0, 0), (half + 1, half))).cumsum(axis=1, dtype=float)
             return sums[:, 2 * half + 1 :] - sums[:, : -2 * half - 1]
 
+        # A running mean alone would leave the blaze's slope at every edge, fixed on the detector.
         flux = np.where(known, flux, 0)
+        terms = np.arange(_DEGREE + 1)
+        normal = (known @ self.powers)[:, terms[:, None] + terms] + 1e-9 * np.eye(len(terms))
+        blaze = np.linalg.solve(normal, (flux @ self.powers[:, terms])[..., None])[..., 0]
+        flux = known * (flux - blaze @ self.powers[:, terms].T)
         lines = known * (flux - running_sum(flux) / np.maximum(running_sum(known), 1))
         typical = np.abs(lines).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
         return np.minimum(lines, 5 * typical[:, None])

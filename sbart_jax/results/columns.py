@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ Columns = dict[str, np.ndarray]
 
 _VELOCITIES = (
     "rv", "drift", "secular", "ccf_rv", "berv", "crx", "slope", "ccf_fwhm", "ccf_bisector",
-    "photon_limit", "nzp", "scatter",
+    "photon_limit", "nzp", "scatter", "median_error", "mean", "width",
 )  # fmt: skip
 _UNITS = dict.fromkeys(_VELOCITIES, "m / s") | {
     "bjd": "d",
@@ -61,6 +61,15 @@ def as_table(columns: Mapping[str, Any], **meta: Any) -> "Table":
     for name in table.colnames:
         table[name].unit = _UNITS.get(name.removesuffix("_err"))
     return table
+
+
+def rejection_columns(rejected: Sequence[tuple[str, str]]) -> Columns:
+    file, reason = np.array(rejected, str).reshape(-1, 2).T
+    return {"file": file, "reason": reason}
+
+
+def from_rows(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> Columns:
+    return {name: np.array([row[k] for row in rows]) for k, name in enumerate(names)}
 
 
 def as_text(text: str) -> str:

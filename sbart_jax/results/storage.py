@@ -28,7 +28,7 @@ def check_destination(folder: Path, overwrite: bool) -> None:
         refuse_existing(current(folder, "rvs.csv"), current(folder, RECORD))
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     try:
-        tempfile.TemporaryFile(dir=existing).close()  # noqa: SIM115
+        tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from error
 
@@ -112,6 +112,16 @@ def _read_record(folder: Path) -> dict[str, Any]:
             f"({FORMAT_VERSION}): upgrade sbart-jax"
         )
     return record
+
+
+def stored_fingerprint(folder: Path) -> str | None:
+    """What a survey noted of a star's inputs and settings, if its result is all there."""
+    try:
+        record = _read_record(folder)
+        whole = all(current(folder, name).exists() for name in record["layout"]["files"])
+    except (InputError, KeyError, TypeError):
+        return None
+    return record.get("fingerprint", "") if whole else None
 
 
 def template_files(folder: Path) -> list[str]:

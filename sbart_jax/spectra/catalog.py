@@ -1,11 +1,11 @@
 """From users' inputs to the exposures of one star, reading headers only."""
 
 import os
-import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
@@ -16,8 +16,8 @@ from .exposure import Exposure, Metadata, Rejection, Source
 from .pairing import attach_ccfs, drop_doubles
 from .paths import expand
 from .products import CcfProduct, PassedOver, Spectrum
-from .readers import as_source, identify
-from .selection import julian_date
+from .readers import Finding, as_source, identify
+from .selection import era_starts
 from .stars import canonical_name, group_by_star
 
 Input = str | os.PathLike[str] | Exposure
@@ -45,7 +45,16 @@ class Catalog:
     notices: list[str]
 
 
-def take_inventory(inputs: Input | Iterable[Input], settings: Settings) -> Inventory:
+def findings_in(paths: Sequence[Path], settings: Settings) -> list[Finding]:
+    return [finding for path in paths for finding in identify(Location(path), settings)]
+
+
+def take_inventory(
+    inputs: Input | Iterable[Input],
+    settings: Settings,
+    scan: Callable[[Sequence[Path], Settings], list[Finding]] = findings_in,
+) -> Inventory:
+    """`scan` reads the headers, and may be replaced by one that shares the work out."""
     given = [inputs] if isinstance(inputs, str | os.PathLike | Exposure) else list(inputs)
     for item in given:
         if not isinstance(item, str | os.PathLike | Exposure):
@@ -57,10 +66,10 @@ def take_inventory(inputs: Input | Iterable[Input], settings: Settings) -> Inven
         Rejection: inventory.rejected,
         PassedOver: inventory.passed_over,
     }
-    for path in expand(item for item in given if not isinstance(item, Exposure)):
-        findings = [path] if isinstance(path, Rejection) else identify(Location(path), settings)
-        for finding in findings:
-            shelves[type(finding)].append(finding)
+    found = list(expand(item for item in given if not isinstance(item, Exposure)))
+    inventory.rejected += [item for item in found if isinstance(item, Rejection)]
+    for finding in scan([item for item in found if isinstance(item, Path)], settings):
+        shelves[type(finding)].append(finding)
     return inventory
 
 
@@ -115,7 +124,7 @@ def _choose_star(metas: list[Metadata], wanted: str | None) -> tuple[str, set[in
 
 def _split_eras(sources: list[Source], settings: Settings) -> list[Source]:
     """Begin further eras at users' dates, and keep detector formats apart."""
-    starts = sorted((julian_date(date), re.sub(r"\D", "", date)[:8]) for date in settings.era_dates)
+    starts = era_starts(settings.era_dates)
     shapes = defaultdict(set)
     for source in sources:
         shapes[source.meta.instrument].add(source.shape)

@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from datetime import datetime, timedelta
 from fnmatch import fnmatchcase
@@ -34,6 +34,11 @@ def julian_date(text: str) -> float:
     except ValueError as error:
         raise InputError(f"{text!r} is not a date: write YYYY-MM-DD") from error
     return _J2000[1] + (moment - _J2000[0]) / timedelta(days=1)
+
+
+def era_starts(dates: Iterable[str]) -> list[tuple[float, str]]:
+    """The Julian date of each user's era, and the label that its name gets."""
+    return sorted((julian_date(date), re.sub(r"\D", "", date)[:8]) for date in dates)
 
 
 def iso_date(bjd: float) -> str:

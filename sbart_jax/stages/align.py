@@ -57,10 +57,10 @@ def align(era: Era, indices: Sequence[int], frame: Frame) -> dict[int, Alignment
             start, _ = search.velocity(own, era.masks.for_template(own, meta.berv), guess)
             starts.append(start)
             use.append(era.masks.for_velocity(own, start + frame.star_rv))
-        likelihood, _, tally = era.place(
+        likelihood, comparison = era.place(
             era.spectra(pixels, use), grid, curve, starts, [_HALF_WINDOW] * len(batch)
         )
-        found = unstack((era.compute.call(find_mode, likelihood), tally), len(batch))
+        found = unstack((era.compute.call(find_mode, likelihood), comparison.tally), len(batch))
         return [
             _judge(*fit, start, mask, frame.knots.step, era.settings)
             for fit, start, mask in zip(found, starts, use, strict=True)

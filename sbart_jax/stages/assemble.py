@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import __version__
 from ..errors import InputError
-from ..results.columns import FLAGS, Columns, rounded
+from ..results.columns import FLAGS, Columns, rejection_columns, rounded
 from ..results.result import Result
 from ..results.storage import save_rejections
 from ..settings import Settings
@@ -71,7 +71,7 @@ def assemble(
     tables = {
         "rvs": {name: np.array([row.values[name] for row in rows]) for name in rows[0].values},
         "orders": _joined([row.orders for row in rows]),
-        "rejected": _rejections(catalog),
+        "rejected": rejection_columns(catalog.rejected),
         "spectrum": _joined(excerpts),
     }
     tables = {
@@ -83,11 +83,6 @@ def assemble(
 
 def _joined(parts: list[Columns]) -> Columns:
     return {name: np.concatenate([part[name] for part in parts]) for name in (parts or [{}])[0]}
-
-
-def _rejections(catalog: Catalog) -> Columns:
-    file, reason = np.array(catalog.rejected, str).reshape(-1, 2).T
-    return {"file": file, "reason": reason}
 
 
 def _samples(rows: list[Row], settings: Settings) -> Any:
@@ -128,7 +123,7 @@ def _samples(rows: list[Row], settings: Settings) -> Any:
 def nothing_usable(catalog: Catalog, out: str | os.PathLike[str] | None) -> InputError:
     """The error for a run without a single velocity, once its reasons are on disk."""
     if out is not None and catalog.rejected:
-        save_rejections(_rejections(catalog), Path(out))
+        save_rejections(rejection_columns(catalog.rejected), Path(out))
     lines = [f"{file}: {reason}" for file, reason in catalog.rejected[:10]]
     if catalog.rejected[10:]:
         lines.append(f"and {len(catalog.rejected) - 10} more")

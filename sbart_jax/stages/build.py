@@ -60,12 +60,12 @@ def build_template(
             for index, own in zip(batch, pixels, strict=True)
         ]
         starts, spectra = [velocities[index] for index in batch], era.spectra(pixels, use)
-        likelihood, outliers, _ = era.place(spectra, grid, curve, starts, [0.0] * len(batch))
-        found = unstack((likelihood.orders.continuum, outliers), len(batch))
-        continua = [continuum.astype(float) for continuum, _ in found]
-        included = [mask & ~outlier for mask, (_, outlier) in zip(use, found, strict=True)]
+        likelihood, comparison = era.place(spectra, grid, curve, starts, [0.0] * len(batch))
+        found = unstack(comparison, len(batch))
+        continua = [each.continuum.copy() for each in found]
+        included = [mask & ~each.outliers for mask, each in zip(use, found, strict=True)]
         spectra = spectra._replace(use=compute.stack(included))
-        terms = builder.terms(spectra, likelihood.start, compute.stack(continua), len(batch))
+        terms = builder.terms(spectra, likelihood.start, comparison.continuum, len(batch))
         members = [
             Member(
                 era.metas[i].bjd,

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from ..compute import choose_compute
 from ..core.likelihood import Likelihood
-from ..core.placement import Spectrum, Tally, place
+from ..core.placement import Comparison, Spectrum, place
 from ..errors import InputError
 from ..masks.pixel_mask import make_masks
 from ..settings import Settings
@@ -41,7 +41,9 @@ class Era:
         self._cached_bytes = 0
         self._lock = threading.Lock()
 
-    def set_masks(self) -> None:
+    def set_up(self, template_kind: str) -> None:
+        """Settle what depends on the spectra and the kind of template: masks and continuum."""
+        self.degree = self.settings.continuum_degree or (1 if template_kind == "mean" else 5)
         readable = (
             pixels
             for index in self.ranked(range(len(self.metas)))
@@ -122,14 +124,14 @@ class Era:
         *,
         log_pivot: float = 0.0,
         log_ratio: bool = False,
-    ) -> tuple[Likelihood, Any, Tally]:
+    ) -> tuple[Likelihood, Comparison]:
         """`core.placement.place` on a batch, with this run's settings."""
         scalars = [
             tuple(np.array([*pair, log_pivot])) for pair in zip(starts, half_windows, strict=True)
         ]
         return self.compute.call(
             place, spectra, grid, curve, *self.compute.stack(scalars),
-            threshold=self.settings.outlier_sigma, log_ratio=log_ratio,
+            degree=self.degree, threshold=self.settings.outlier_sigma, log_ratio=log_ratio,
             precision=self.settings.precision,
         )  # fmt: skip
 

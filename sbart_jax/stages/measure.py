@@ -61,7 +61,7 @@ def measure(
         if fit is None or not any(members):
             return whole, [np.zeros(orders)] * len(members)
         shape = orders, template._pixels
-        absent = np.zeros(shape, bool), np.float64(0), np.zeros((orders, 2))
+        absent = np.zeros(shape, bool), np.float64(0), np.zeros_like(template._members[0].continuum)
         included, velocity, continuum = compute.stack(
             [
                 (m.included_pixels(shape), np.float64(m.rv), m.continuum) if m else absent
@@ -84,14 +84,14 @@ def measure(
             )
         spectra = era.spectra(pixels, use)
         curve, order_shares = without(members, spectra)
-        likelihood, _, tally = era.place(
+        likelihood, comparison = era.place(
             spectra, grid, curve,
             [alignment.rv for alignment in aligned],
             [half_window(alignment.rv_err, settings) for alignment in aligned],
             log_pivot=plan.log_pivot, log_ratio=template.kind == "mean",
         )  # fmt: skip
         modes, starts, measurements = [], [], []
-        found = unstack((compute.call(find_mode, likelihood), tally), count)
+        found = unstack((compute.call(find_mode, likelihood), comparison.tally), count)
         for (mode, counts), member, shares, own, alignment in zip(
             found, members, order_shares, pixels, aligned, strict=True
         ):

@@ -14,12 +14,12 @@ from ..core.placement import Curve, Spectrum
 from ..core.smoothing import Equations, equations
 from ..inference.coarse import CoarseSearch
 from ..template import smooth
-from ..template.stiffness import PROBE_STIFFNESS
 from ..template.template import Knots
 from .era import Era, NoUsableExposure
 
 _SEED_EXPOSURES = 5
 _MEDIAN_EFFICIENCY = 0.7
+_LIGHTER = 30  # Each exposure is smoothed less than would suit it alone, as more follows.
 
 
 class Frame(NamedTuple):
@@ -61,21 +61,25 @@ def make_seed(era: Era, candidates: Sequence[int]) -> Frame:
         attempts.append(_match(era, reference, best))
         if 2 * len(attempts[-1][1]) > len(best):
             break
-    knots, velocities = max(attempts, key=lambda attempt: len(attempt[1]))
-    probe = np.full(len(knots.origin), PROBE_STIFFNESS)
+    knots, velocities, stiffness = max(attempts, key=lambda attempt: len(attempt[1]))
 
     def fit_alone(index: int) -> tuple[Curve, np.ndarray]:
         curve, fit = smooth.solve(
-            era.compute, _equations(era, index, knots, velocities[index]), probe
+            era.compute, _equations(era, index, knots, velocities[index]), stiffness / _LIGHTER
         )
         return curve, fit.band
 
-    curves, band = [], np.zeros((len(probe), 4, knots.size))
+    curves, band = [], np.zeros((len(stiffness), 4, knots.size))
     for curve, own_band in era.compute.map(fit_alone, velocities):
         curves.append(np.where(np.isfinite(curve.variance), curve.coefficients, np.nan))
         band += _MEDIAN_EFFICIENCY * own_band
     median = _median(np.array(curves))
-    return Frame(knots, _smoothed(era, median, band), 0.0, next(iter(velocities.values())))
+    return Frame(
+        knots,
+        _smoothed(era, median, band, stiffness / len(curves)),
+        0.0,
+        next(iter(velocities.values())),
+    )
 
 
 def _equations(era: Era, index: int, knots: Knots, velocity: float) -> Equations:
@@ -84,7 +88,7 @@ def _equations(era: Era, index: int, knots: Knots, velocity: float) -> Equations
         raise NoUsableExposure
     use = era.masks.for_template(pixels, era.metas[index].berv)
     level = (pixels.flux * use).sum(axis=1, dtype=float) / np.maximum(use.sum(axis=1), 1)
-    continuum = np.column_stack([level, np.zeros_like(level)])
+    continuum = np.pad(level[:, None], ((0, 0), (0, era.degree)))
     baseline = np.zeros((len(level), knots.size))
     spectrum = Spectrum(*pixels[:3], use)
     return era.compute.once(
@@ -92,14 +96,17 @@ def _equations(era: Era, index: int, knots: Knots, velocity: float) -> Equations
     )
 
 
-def _match(era: Era, reference: int, others: list[int]) -> tuple[Knots, dict[int, float]]:
-    """Knots for a reference exposure, and the velocities of the exposures that resemble it."""
+def _match(
+    era: Era, reference: int, others: list[int]
+) -> tuple[Knots, dict[int, float], np.ndarray]:
+    """Knots for a reference exposure, the velocities of those that resemble it, and the
+    stiffness that suits it."""
     pixels = era.pixels(reference)
     if pixels is None:
         raise NoUsableExposure
     own = float(np.nan_to_num(first_guess(era, reference)))
     knots = smooth.knots_for(pixels, log_factor(own), era.resolution)
-    curve, _ = smooth.solve(era.compute, _equations(era, reference, knots, own))
+    curve, fit = smooth.solve(era.compute, _equations(era, reference, knots, own))
     search = CoarseSearch(knots, curve)
     velocities = {reference: own}
     for index in others:
@@ -111,7 +118,7 @@ def _match(era: Era, reference: int, others: list[int]) -> tuple[Knots, dict[int
             )
             if clear:
                 velocities[index] = velocity
-    return knots, velocities
+    return knots, velocities, fit.stiffness
 
 
 def _median(curves: np.ndarray) -> np.ndarray:
@@ -134,7 +141,7 @@ def _median(curves: np.ndarray) -> np.ndarray:
     return np.where(count >= np.minimum(count.max(axis=1, keepdims=True), 2), lower, np.nan)
 
 
-def _smoothed(era: Era, median: np.ndarray, band: np.ndarray) -> Curve:
+def _smoothed(era: Era, median: np.ndarray, band: np.ndarray, stiffness: np.ndarray) -> Curve:
     """Treat the median as data that have the exposures' summed weight."""
     known = np.isfinite(median)
     values, size = np.where(known, median, 0), median.shape[1]
@@ -145,4 +152,4 @@ def _smoothed(era: Era, median: np.ndarray, band: np.ndarray) -> Curve:
         right[:, near] += band[:, offset, near] * values[:, far]
         if offset:
             right[:, far] += band[:, offset, near] * values[:, near]
-    return smooth.solve(era.compute, Equations(band, right))[0]
+    return smooth.solve(era.compute, Equations(band, right), stiffness)[0]

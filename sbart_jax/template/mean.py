@@ -11,7 +11,7 @@ from ..compute import Compute, unstack
 from ..core import spline
 from ..core.blocks import AnyArray, map_orders
 from ..core.doppler import log_shift
-from ..core.placement import Curve, Spectrum, abscissa
+from ..core.placement import Curve, Spectrum, abscissa, polynomial
 from .template import Fit, Knots
 
 _GAP_MARGIN = 4  # Pixels over which a spline still feels a gap.
@@ -49,7 +49,7 @@ def resample(spectrum: Spectrum, velocity: Array, continuum: Array, target: Arra
     def one_order(pixels: Spectrum, continuum: Array, target: Array) -> Sums:
         x = (pixels.log_wavelength - target[0]) - log_shift(velocity)
         at = target - target[0]
-        level = continuum[0] + continuum[1] * abscissa(pixels.log_wavelength)
+        level = polynomial(continuum, abscissa(pixels.log_wavelength))
         good = pixels.use & (level > 0)
         columns = jnp.stack([_bridged(pixels.flux.astype(float), good), level], axis=1)
         flux, level = spline.interpolate(x, columns, at).T

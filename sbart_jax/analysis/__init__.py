@@ -1,0 +1,42 @@
+"""The analyses of the paper, and comparisons of methods."""
+
+from typing import TYPE_CHECKING
+
+from ..lazy import lazy_names
+
+__all__ = [
+    "PosteriorComparison",
+    "SelfConsistency",
+    "ZeroPoints",
+    "compare_posteriors",
+    "compare_scatter",
+    "nightly_zero_points",
+    "self_consistency",
+    "template_size_scan",
+    "template_snr_ratio",
+]
+
+if TYPE_CHECKING:
+    from .posteriors import (
+        PosteriorComparison,
+        SelfConsistency,
+        compare_posteriors,
+        self_consistency,
+    )
+    from .precision import compare_scatter, template_size_scan, template_snr_ratio
+    from .zero_points import ZeroPoints, nightly_zero_points
+
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "PosteriorComparison": "posteriors",
+        "SelfConsistency": "posteriors",
+        "ZeroPoints": "zero_points",
+        "compare_posteriors": "posteriors",
+        "compare_scatter": "precision",
+        "nightly_zero_points": "zero_points",
+        "self_consistency": "posteriors",
+        "template_size_scan": "precision",
+        "template_snr_ratio": "precision",
+    },
+)

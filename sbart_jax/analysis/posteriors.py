@@ -1,0 +1,218 @@
+"""Checks of the velocity's posterior: methods against quadrature, and errors against noise."""
+
+import math
+import os
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from astropy.table import Table
+
+from ..compute import Compute, choose_compute, unstack
+from ..core.likelihood import Likelihood, log_likelihood
+from ..errors import InputError
+from ..inference import methods as estimators
+from ..inference.estimate import Estimate
+from ..inference.laplace import find_mode
+from ..options import suggestion
+from ..results.columns import as_table, from_rows
+from ..settings import Settings, resolve_settings
+from ..spectra.catalog import Input, make_catalog, take_inventory
+from ..stages.measure import measure
+from ..stages.series import plans
+
+_METHODS = {
+    "laplace": {"method": "laplace"},
+    "nuts": {"method": "nuts"},
+    "vi": {"method": "vi", "guide": "gaussian"},
+    "vi-skewed": {"method": "vi", "guide": "skewed"},
+}
+_GRID_POINTS = 201
+_NEGLIGIBLE = 18.0  # nats below the maximum
+
+
+class PosteriorComparison(NamedTuple):
+    """What `compare_posteriors` found.
+
+    Attributes:
+        table: A row for each `exposure` and `method`, the first being `quadrature`: the
+            posterior's `mean` and `width` (m/s) and `skew`, the method's divergence `kl` from the
+            quadrature (nats), its cost in `seconds` an exposure with compilation, and `flags`.
+        grid: (exposures, points) velocities, m/s.
+        density: For each method, its (exposures, points) posterior density on that grid.
+    """
+
+    table: Table
+    grid: np.ndarray
+    density: dict[str, np.ndarray]
+
+
+def compare_posteriors(
+    likelihoods: Mapping[Any, Likelihood] | Sequence[Likelihood],
+    methods: Sequence[str] = ("laplace", "nuts", "vi", "vi-skewed"),
+    **options: Any,
+) -> PosteriorComparison:
+    """Set each method beside a quadrature of the exact likelihood, under the default prior.
+
+    Args:
+        likelihoods: From `sbart_jax.likelihoods`, or a list of some of them.
+        methods: Any of `laplace`, `nuts`, `vi` and `vi-skewed`.
+        **options: Settings of the samplers, such as `seed` or `target_ess`.
+    """
+    labelled = dict(
+        likelihoods.items() if isinstance(likelihoods, Mapping) else enumerate(likelihoods)
+    )
+    for name in set(methods) - set(_METHODS):
+        raise InputError(f"unknown method {name!r}" + suggestion(name, _METHODS))
+    settings = resolve_settings(None, options)
+    if not labelled or settings._parameters[1:]:
+        raise InputError("the comparison needs a likelihood, and is of the velocity alone")
+    data = list(labelled.values())
+    compute = choose_compute(settings, data[0].orders.flux.size).single()
+    with compute.scope():
+        started = time.perf_counter()
+        grid, exact = np.moveaxis([_quadrature(compute, each) for each in data], 1, 0)
+        seconds = {"quadrature": (time.perf_counter() - started) / len(data)}
+        found = {}
+        for name in methods:
+            started = time.perf_counter()
+            found[name] = _estimate(compute, data, resolve_settings(settings, _METHODS[name]))
+            seconds[name] = (time.perf_counter() - started) / len(data)
+    density = {"quadrature": exact} | {name: np.empty_like(exact) for name in found}
+    rows = []
+    for row, label in enumerate(labelled):
+        x, p = grid[row], exact[row]
+        rows.append((label, "quadrature", *_moments(x, p), 0.0, seconds["quadrature"], ""))
+        for name, estimates in found.items():
+            density[name][row], *summary = _against(estimates[row], x, p)
+            rows.append((label, name, *summary, seconds[name], " ".join(estimates[row].flags)))
+    names = ("exposure", "method", "mean", "width", "skew", "kl", "seconds", "flags")
+    table = as_table(from_rows(names, rows))
+    return PosteriorComparison(table, grid, density)
+
+
+def _estimate(compute: Compute, data: list[Likelihood], settings: Settings) -> list[Estimate]:
+    pending = []
+    for index, likelihood in enumerate(data):
+        batch = compute.stack([likelihood])
+        pending += estimators.begin(
+            compute, settings, batch, compute.call(find_mode, batch), [index]
+        )
+    return estimators.finish(pending, settings)
+
+
+def _quadrature(compute: Compute, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior at the midpoints of even cells, over the part of the window that holds it."""
+    batch = compute.stack([likelihood])
+
+    def on_grid(low: float, high: float, points: int) -> tuple[np.ndarray, np.ndarray]:
+        x = low + (high - low) * (np.arange(points) + 0.5) / points
+        values = np.array(
+            [compute.call(log_likelihood, batch, x[k : k + 1])[0] for k in range(points)]
+        )
+        return x, values - values.max()
+
+    low, high = (float(likelihood.start + sign * likelihood.half_window) for sign in (-1, 1))
+    while True:
+        x, values = on_grid(low, high, 25)
+        held, cell = x[values > -_NEGLIGIBLE], x[1] - x[0]
+        narrower = max(held[0] - cell, low), min(held[-1] + cell, high)
+        settled = narrower[1] - narrower[0] > 0.6 * (high - low)
+        low, high = narrower
+        if settled:
+            break
+    x, values = on_grid(low, high, _GRID_POINTS)
+    return x, np.exp(values) / np.exp(values).sum() / (x[1] - x[0])
+
+
+def _moments(x: np.ndarray, weight: np.ndarray | None = None) -> tuple[float, float, float]:
+    mean = np.average(x, weights=weight)
+    width = np.sqrt(np.average((x - mean) ** 2, weights=weight))
+    return float(mean), float(width), float(np.average(((x - mean) / width) ** 3, weights=weight))
+
+
+def _against(estimate: Estimate, x: np.ndarray, exact: np.ndarray) -> tuple:
+    """A method's density on the grid, its mean, width and skew, and KL(method ‖ exact)."""
+    cell, (mean,), (sigma,) = x[1] - x[0], estimate.mean, estimate.sigma
+    if not math.isfinite(mean):
+        return np.full_like(x, np.nan), *[math.nan] * 4
+    if estimate.draws is None:
+        density, skew, noise = np.exp(-0.5 * ((x - mean) / sigma) ** 2), 0.0, 0.0
+    else:
+        draws = estimate.draws.ravel()
+        counts = np.histogram(np.clip(draws, x[0], x[-1]), np.r_[x - cell / 2, x[-1] + cell / 2])[0]
+        density, skew = counts.astype(float), _moments(draws)[2]
+        # Finite draws raise a binned divergence by half a nat for each bin, over their number.
+        noise = (np.count_nonzero(counts) - 1) / (2 * len(draws))
+    density /= density.sum() * cell
+    held = density > 0
+    kl = cell * density[held] @ np.log(density[held] / np.maximum(exact[held], 1e-300))
+    return density, mean, sigma, skew, max(float(kl) - noise, 0.0)
+
+
+class SelfConsistency(NamedTuple):
+    """What `self_consistency` found, in m/s.
+
+    Attributes:
+        rv: The velocity of each noise draw.
+        scatter: Their standard deviation.
+        sigma: The error of the exposure itself.
+        ratio: `scatter / sigma`: 1 if the error describes the noise.
+    """
+
+    rv: np.ndarray
+    scatter: float
+    sigma: float
+    ratio: float
+
+
+def self_consistency(
+    paths: Input | Iterable[Input],
+    *,
+    exposure: int = 0,
+    draws: int = 400,
+    settings: Settings | str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> SelfConsistency:
+    """Redraw one exposure's pixels from their errors, and measure each draw (the paper's 5.2.4).
+
+    Args:
+        paths: The whole series, as for `sbart_jax.run`, from which the template is built.
+        exposure: Which exposure, counted from 0 in order of time.
+        draws: How many noisy copies to measure.
+        settings: As for `sbart_jax.run`.
+        **options: As for `sbart_jax.run`. `seed` seeds the noise.
+    """
+    chosen = resolve_settings(settings, options)
+    catalog = make_catalog(take_inventory(paths, chosen), chosen)
+    if not -len(catalog.sources) <= exposure < len(catalog.sources) or draws < 2:
+        raise InputError(f"need two draws or more of one of the {len(catalog.sources)} exposures")
+    source = catalog.sources[exposure]
+    for era, plan in plans(catalog, chosen, progress=False):
+        if source in era.sources and (index := era.sources.index(source)) in plan.orders:
+            alone = replace(plan, orders={index: plan.orders[index]})
+            ((_, found),) = measure(era, alone, lambda batch, *_: unstack(batch, 1))
+            error = np.nan_to_num(source.load().error, posinf=0)
+            rv = _redraw(era.compute.single(), found.collected, error, draws, chosen.seed)
+            scatter = float(rv.std(ddof=1))
+            return SelfConsistency(rv, scatter, found.rv_err, scatter / found.rv_err)
+    raise InputError(f"{source.meta.file}: {dict(catalog.rejected).get(source.meta.file)}")
+
+
+def _with_noise(likelihood: Likelihood, error: jax.Array, key: jax.Array) -> jax.Array:
+    flux = likelihood.orders.flux
+    flux += error.astype(flux.dtype) * jax.random.normal(key, flux.shape, flux.dtype)
+    return find_mode(likelihood._replace(orders=likelihood.orders._replace(flux=flux))).rv
+
+
+def _redraw(
+    compute: Compute, likelihood: Likelihood, error: np.ndarray, draws: int, seed: int
+) -> np.ndarray:
+    batch = compute.stack([(likelihood, error)])
+    keys = np.random.SeedSequence(seed).generate_state(2 * draws).reshape(draws, 1, 2)
+    return np.array(
+        list(compute.map(lambda key: float(compute.call(_with_noise, *batch, key)[0]), keys))
+    )

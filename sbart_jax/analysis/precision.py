@@ -1,0 +1,157 @@
+"""How precise the velocities are: by method, and by the template's size and S/N."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from ..constants import log_factor
+from ..errors import InputError
+from ..pipeline import run_catalog
+from ..results.columns import as_table, from_rows
+from ..results.result import Result
+from ..settings import resolve_settings
+from ..spectra.catalog import Input, make_catalog, take_inventory
+from ..spectra.pixels import to_pixels
+from ..spectra.selection import failed_conditions
+
+
+def _table(names: Sequence[str], rows: list[tuple]) -> Table:
+    return as_table(from_rows(names, rows))
+
+
+def _spread(rv: Any, rv_err: Any) -> tuple[float, float]:
+    """Scatter and median error."""
+    found = np.isfinite(rv)
+    if found.sum() < 2:
+        return np.nan, np.nan
+    return float(np.std(rv[found], ddof=1)), float(np.median(rv_err[found]))
+
+
+def compare_scatter(results: Iterable[Result]) -> Table:
+    """Scatter and median error of the CCF and of each method, side by side (the paper's 5.2.3).
+
+    Args:
+        results: For each star, a result by each method that is to be compared.
+
+    Returns:
+        A row for each `star` and `instrument`, over the `n` exposures that all its results have:
+        `ccf_scatter` and `ccf_error`, and the same for `classical`, `laplace` and so on, in m/s.
+    """
+    series: dict[tuple[str, str], dict[str, Any]] = defaultdict(dict)
+    for result in results:
+        method, table = result.record["settings"]["method"], result.table
+        for era in result.templates:
+            if method in series[result.star, era]:
+                raise InputError(f"two {method} results are given for {result.star} in {era}")
+            series[result.star, era][method] = table[
+                (table["instrument"] == era) & np.isfinite(table["rv"])
+            ]
+    methods = list(dict.fromkeys(method for tables in series.values() for method in tables))
+    rows = []
+    for (star, era), tables in series.items():
+        shared = list(set.intersection(*(set(table["bjd"]) for table in tables.values())))
+        tables = {method: table[np.isin(table["bjd"], shared)] for method, table in tables.items()}
+        first = next(iter(tables.values()))
+        figures = [_spread(first["ccf_rv"], first["ccf_rv_err"])]
+        figures += [
+            _spread(tables[m]["rv"], tables[m]["rv_err"]) if m in tables else (np.nan, np.nan)
+            for m in methods
+        ]
+        rows.append((star, era, len(shared), *np.ravel(figures)))
+    names = [
+        f"{method}_{figure}" for method in ("ccf", *methods) for figure in ("scatter", "error")
+    ]
+    comparison = _table(["star", "instrument", "n", *names], rows)
+    for name in names:
+        comparison[name].unit = "m / s"
+    return comparison
+
+
+def template_size_scan(
+    paths: Input | Iterable[Input], sizes: Sequence[int] = (2, 3, 5), **options: Any
+) -> Table:
+    """Precision against the number of exposures in the template (the paper's 5.2.2).
+
+    In each era the first `max(sizes)` exposures are kept for templates, and enter in order of
+    falling BERV, at any airmass. The others are measured against each template.
+
+    Args:
+        paths: As for `sbart_jax.run`.
+        sizes: The numbers of exposures to try.
+        **options: As for `sbart_jax.run`.
+
+    Returns:
+        `instrument`, `n_template`, `n_measured`, and their `scatter` and `median_error` in m/s.
+    """
+    settings = resolve_settings(options.pop("settings", None), options)
+    catalog = make_catalog(take_inventory(paths, settings), settings)
+    dates = defaultdict(list)
+    for source, failure in zip(
+        catalog.sources, failed_conditions(catalog.sources, settings.select), strict=True
+    ):
+        if not failure:
+            dates[source.meta.instrument].append(source)
+    rows = []
+    for era, sources in dates.items():
+        reserved, measured = sources[: max(sizes)], sources[max(sizes) :]
+        if len(measured) < 2:
+            continue
+        boundary = repr(float(measured[0].meta.bjd))
+        split = replace(
+            settings, select=(f"bjd>={boundary}",), template_select=(f"bjd<{boundary}",),
+            template_max_airmass=100,
+        )  # fmt: skip
+        for size in sizes:
+            chosen = sorted(reserved, key=lambda source: -source.meta.berv)[:size] + measured
+            chosen.sort(key=lambda source: source.meta.bjd)
+            result = run_catalog(replace(catalog, sources=chosen, rejected=[]), split)
+            rv, rv_err = result.table["rv"], result.table["rv_err"]
+            rows.append(
+                (
+                    era,
+                    result.templates[era].n_exposures,
+                    np.isfinite(rv).sum(),
+                    *_spread(rv, rv_err),
+                )
+            )
+    if not rows:
+        raise InputError(f"no era has the {max(sizes) + 2} exposures that this scan needs")
+    return _table(["instrument", "n_template", "n_measured", "scatter", "median_error"], rows)
+
+
+def template_snr_ratio(paths: Input | Iterable[Input], result: Result) -> Table:
+    """The template's S/N over each exposure's, pixel by pixel (the paper's 2.3.2).
+
+    Args:
+        paths: The spectra that `result` was made from.
+        result: Their result.
+
+    Returns:
+        For each exposure its `bjd`, `instrument`, `snr` and `in_template`, the ratio's median
+        `ratio` and standard deviation `spread`, and `sqrt_n` of the template's exposures.
+    """
+    settings = resolve_settings(None, result.record["settings"])
+    catalog = make_catalog(take_inventory(paths, settings), settings)
+    by_date = {source.meta.bjd: source for source in catalog.sources}
+    rows = []
+    for row in result.table[np.isfinite(result.table["rv"])]:
+        if row["bjd"] not in by_date:
+            raise InputError(f"{row['file']} is in the result but not among the inputs")
+        pixels, template = (
+            to_pixels(by_date[row["bjd"]].load()),
+            result.templates[row["instrument"]],
+        )
+        at_rest = pixels.log_wavelength - log_factor(row["rv"] + row["secular"])
+        curves = zip(
+            at_rest, template._knots.log_wavelength(), template.flux / template.error, strict=True
+        )
+        template_snr = np.array([np.interp(*curve, np.nan, np.nan) for curve in curves])
+        clear = pixels.good & (pixels.flux > 3 * pixels.error) & np.isfinite(template_snr)
+        ratio = template_snr[clear] * pixels.error[clear] / pixels.flux[clear]
+        own = row["bjd"], row["instrument"], row["snr"], row["in_template"]
+        rows.append((*own, np.median(ratio), ratio.std(), template.n_exposures**0.5))
+    return _table(["bjd", "instrument", "snr", "in_template", "ratio", "spread", "sqrt_n"], rows)

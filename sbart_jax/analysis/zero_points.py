@@ -1,0 +1,228 @@
+"""Nightly zero points: what the stars observed in one night have in common (the paper's 5.2.5)."""
+
+import json
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from ..atomic import replacing_files
+from ..errors import InputError
+from ..options import suggestion
+from ..results.columns import as_table, from_rows, rejection_columns, rounded, write_csv
+from ..results.result import Result, log
+from ..spectra.exposure import Rejection
+from ..spectra.instruments import INSTRUMENTS, SITES
+from ..spectra.selection import era_starts
+from ..text import file_safe, number
+from .nights import night_of
+from .rv_tables import Series, read_series
+
+_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class ZeroPoints:
+    """What `nightly_zero_points` found. Velocities are in m/s.
+
+    Attributes:
+        table: For each night and era: `bjd`, `nzp`, `nzp_err`, `n_stars`, `instrument`, `night`.
+        eras: For each `instrument`: `n_nights`, and the zero points' weighted `scatter`.
+        corrected: Each star's series less the zero point of the *other* stars, which `nzp` and
+            `nzp_err` give. They are NaN, and the point is unchanged, where too few others were seen.
+        rejected: The `file` and `reason` of each table or star that sets no zero point.
+        notices: What users should know.
+    """
+
+    table: Table
+    eras: Table
+    corrected: dict[str, Table]
+    rejected: Table
+    notices: list[str]
+
+    def save(
+        self, folder: str | os.PathLike[str], *, corrected: bool = False, overwrite: bool = False
+    ) -> None:
+        """Write nzp.csv, nzp_eras.csv, nzp_rejected.csv and, if asked, each corrected series."""
+        tables = {"nzp": self.table, "nzp_eras": self.eras, "nzp_rejected": self.rejected}
+        if corrected:
+            tables |= {f"corrected_{file_safe(name)}": own for name, own in self.corrected.items()}
+        with replacing_files(Path(folder), overwrite=overwrite) as staging:
+            for name, table in tables.items():
+                write_csv(table.columns, staging / f"{name}.csv")
+            (staging / "nzp.json").write_text(
+                json.dumps(
+                    {"format_version": _FORMAT_VERSION, **self.table.meta, "notices": self.notices},
+                    indent=1,
+                )
+            )
+
+
+def nightly_zero_points(
+    tables: Any,
+    *,
+    site: str | float,
+    min_stars: int = 3,
+    max_scatter: float | None = None,
+    era_dates: Iterable[str] = (),
+    rv_unit: str | None = None,
+) -> ZeroPoints:
+    """Centre each star in each era, take its median of each night, and average over the stars.
+
+    A zero point's error is the larger of the propagated error and the stars' scatter that night.
+
+    Args:
+        tables: One star each: results, tables with `bjd`, `rv` and `rv_err`, result or survey
+            folders, `.rdb` or plain text files, or folders of those.
+        site: `lasilla`, `paranal`, `lapalma`, or a longitude in degrees east.
+        min_stars: The fewest stars that give a night a zero point.
+        max_scatter: Stars that scatter by more than this (m/s) in an era set no zero point in it.
+        era_dates: Dates (YYYY-MM-DD) on which a further era begins.
+        rv_unit: `m/s` or `km/s`, for text files. By default it is read from the heading, or
+            else from the size of the errors.
+    """
+    longitude = _longitude(site)
+    if min_stars < 1 or rv_unit not in (None, "m/s", "km/s"):
+        raise InputError("min_stars must be 1 or more, and rv_unit m/s or km/s")
+    notices: list[str] = []
+    stars, rejected = _read_all(tables, rv_unit, notices)
+    starts = era_starts(era_dates)
+    stars = {name: _with_eras(series, longitude, starts) for name, series in stars.items()}
+    nights: dict[tuple[int, str], dict[str, np.ndarray]] = defaultdict(dict)
+    for name, series in stars.items():
+        for era in np.unique(series.instrument):
+            bjd, rv, rv_err = (values[series.instrument == era] for values in series[1:4])
+            rv, night = rv - np.average(rv, weights=rv_err**-2), night_of(bjd, longitude)
+            if len(set(night)) == 1:
+                rejected.append(Rejection(name, f"one night in {era}: centring leaves no signal"))
+            elif max_scatter is not None and rv.std() > max_scatter:
+                rejected.append(
+                    Rejection(name, f"variable: scatters by {rv.std():.1f} m/s in {era}")
+                )
+            else:
+                for each in np.unique(night):
+                    nights[each, era][name] = np.median(
+                        [v[night == each] for v in (bjd, rv, rv_err)], axis=1
+                    )
+    rows = [
+        (*_zero_point(list(seen.values())), len(seen), era, night)
+        for (night, era), seen in sorted(nights.items())
+        if len(seen) >= min_stars
+    ]
+    if not rows:
+        reasons = "".join(f"\n  {file}: {reason}" for file, reason in rejected[:10])
+        raise InputError(
+            f"no night has {min_stars} of the {len(stars)} stars that were read{reasons}"
+        )
+    names = ("bjd", "nzp", "nzp_err", "n_stars", "instrument", "night")
+    columns = rounded(from_rows(names, rows))
+    table = as_table(columns, longitude=longitude, min_stars=min_stars, max_scatter=max_scatter)
+    notices += [f"{file}: {reason}" for file, reason in rejected]
+    for notice in notices:
+        log.warning(notice)
+    corrected = {
+        name: _corrected(name, each, nights, longitude, min_stars) for name, each in stars.items()
+    }
+    return ZeroPoints(
+        table, _era_scatter(table), corrected, as_table(rejection_columns(rejected)), notices
+    )
+
+
+def _longitude(site: str | float) -> float:
+    name = str(site).lower().replace(" ", "")
+    longitude = SITES.get(name, number(name))
+    if longitude is None or not -180 <= longitude <= 360:
+        raise InputError(
+            f"site must be {', '.join(SITES)} or a longitude in degrees east, got {site!r}"
+            + suggestion(name, SITES)
+        )
+    return longitude
+
+
+def _read_all(
+    tables: Any, rv_unit: str | None, notices: list[str]
+) -> tuple[dict[str, Series], list[Rejection]]:
+    single = isinstance(tables, str | os.PathLike | Result | Table | Mapping)
+    stars: dict[str, Series] = {}
+    rejected, seen = [], {}
+    for source in [tables] if single else tables:
+        for found in read_series(source, rv_unit, notices):
+            if isinstance(found, Rejection):
+                rejected.append(found)
+            elif (content := (found.bjd.round(5).tobytes(), found.rv.round(3).tobytes())) in seen:
+                rejected.append(Rejection(found.name, f"the same series as {seen[content]}"))
+            else:
+                name = seen[content] = (
+                    found.name if found.name not in stars else f"{found.name}_{len(stars)}"
+                )
+                stars[name] = found
+    return stars, rejected
+
+
+def _with_eras(series: Series, longitude: float, starts: list[tuple[float, str]]) -> Series:
+    """A table that names no era gets those of the site's spectrograph."""
+    known = [each.eras for each in INSTRUMENTS.values() if abs(each.longitude - longitude) < 0.1]
+    eras = known[0] if known else (("all", -math.inf),)
+    names = [
+        "_".join(
+            [
+                name or [era for era, start in eras if bjd >= start][-1],
+                *[label for start, label in starts if bjd >= start][-1:],
+            ]
+        )
+        for bjd, name in zip(series.bjd, series.instrument, strict=True)
+    ]
+    return series._replace(instrument=np.array(names, str))
+
+
+def _zero_point(points: list[np.ndarray]) -> tuple[float, float, float]:
+    """Date, zero point and error, from each star's (date, velocity, error) of one night."""
+    bjd, rv, rv_err = np.transpose(points)
+    weight = rv_err**-2
+    scatter = rv.std(ddof=1) if len(rv) > 1 else 0.0
+    return round(bjd.mean(), 6), np.average(rv, weights=weight), max(weight.sum() ** -0.5, scatter)
+
+
+def _era_scatter(table: Table) -> Table:
+    eras = np.unique(table["instrument"])
+    counts, scatters = [], []
+    for era in eras:
+        own = table[table["instrument"] == era]
+        nzp, weight = np.array(own["nzp"]), np.array(own["nzp_err"]) ** -2
+        counts.append(len(own))
+        scatters.append(
+            np.average((nzp - np.average(nzp, weights=weight)) ** 2, weights=weight) ** 0.5
+        )
+    return as_table(
+        rounded(
+            {
+                "instrument": np.array(eras),
+                "n_nights": np.array(counts),
+                "scatter": np.array(scatters),
+            }
+        )
+    )
+
+
+def _corrected(name: str, series: Series, nights: dict, longitude: float, min_stars: int) -> Table:
+    keys = list(zip(night_of(series.bjd, longitude), series.instrument, strict=True))
+    by_night = {}
+    for key in set(keys):
+        others = [point for star, point in nights.get(key, {}).items() if star != name]
+        by_night[key] = _zero_point(others)[1:] if len(others) >= min_stars else (np.nan, np.nan)
+    nzp, nzp_err = np.reshape([by_night[key] for key in keys], (-1, 2)).T
+    columns = {
+        "bjd": series.bjd,
+        "rv": series.rv - np.nan_to_num(nzp),
+        "rv_err": np.hypot(series.rv_err, np.nan_to_num(nzp_err)),
+        "instrument": series.instrument,
+        "nzp": nzp,
+        "nzp_err": nzp_err,
+    }
+    return as_table(rounded(columns), star=name)

@@ -1,0 +1,117 @@
+"""One HTML page about a result, with its plots inside it."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from html import escape
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from .. import plots
+from ..errors import InputError
+from .columns import FLAGS
+from .result import Result
+
+_SECTIONS = (
+    ("Velocities", plots.velocities, "Drift and secular acceleration are removed alike from ours and the CCF's."),
+    ("Periodogram", plots.periodogram, "A peak that the window shares may come from the dates alone."),
+    ("BERV and activity", plots.correlations, "A planet moves no indicator. A trend with BERV points to the atmosphere or the detector."),
+    ("Orders", plots.order_map, "Pure noise stays pale. A stripe or a gradient shows a fault in one order, or an effect of colour."),
+    ("Template and masks", plots.spectrum, "Telluric masks are widened to cover the lines at any BERV."),
+    ("Posterior", plots.posterior_diagnostics, "Dashed red lines are the limits for a flag."),
+)  # fmt: skip
+_ROW_FORMATS = {
+    "bjd": ".5f",
+    "rv": ".2f",
+    "rv_err": ".2f",
+    "instrument": "",
+    "snr": ".0f",
+    "reduced_chi2": ".2f",
+    "n_orders": "",
+    "flags": "",
+    "file": "",
+}
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h2 { margin: 2rem 0 0; font-size: 1.25rem } p { margin: .3rem 0 } img { width: 100% }
+.notices { background: #fff6dd; border-left: 4px solid #d9a400; padding: .6rem 1rem .6rem 2rem }
+table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
+th, td { text-align: left; padding: .15rem .7rem; border-bottom: 1px solid #ddd; white-space: nowrap }
+details { margin: .6rem 0; overflow-x: auto } summary { cursor: pointer; font-weight: 600 }
+"""
+
+
+def _image(plot: Callable[..., Figure], result: Result, title: str) -> str:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        plot(result, figure=Figure()).savefig(
+            buffer, format="png", dpi=130, metadata={"Software": None}
+        )
+    return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+
+
+def _details(
+    title: str, heads: Iterable[str], rows: Iterable[Iterable[Any]], shown: bool = False
+) -> str:
+    lines = ["".join(f"<th>{escape(head)}</th>" for head in heads)]
+    lines += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
+    if not lines[1:]:
+        return ""
+    table = "".join(f"<tr>{line}</tr>\n" for line in lines)
+    return f"<details{' open' * shown}><summary>{title}</summary><table>{table}</table></details>"
+
+
+def _cell(value: Any, style: str) -> str:
+    return "" if isinstance(value, float) and math.isnan(value) else format(value, style)
+
+
+def render(result: Result) -> str:
+    rvs, rejected = result._tables["rvs"], result._tables["rejected"]
+    parts = [f"<h1>{escape(result.star)}</h1>"]
+    parts += [f"<p>{escape(line)}</p>" for line in result._summary()]
+    notices = "".join(f"<li>{escape(notice)}</li>" for notice in result.notices)
+    parts += [
+        "<h2>Warnings</h2>",
+        f'<ul class="notices">{notices}</ul>' if notices else "<p>None.</p>",
+    ]
+    for title, plot, caption in _SECTIONS:
+        if plot is plots.posterior_diagnostics and result.samples is None:
+            continue
+        try:
+            body = f"<p>{caption}</p>{_image(plot, result, title)}"
+        except InputError as error:
+            body = f"<p>Not shown: {escape(str(error))}.</p>"
+        parts.append(f"<h2>{title}</h2>{body}")
+    flags = sorted({flag for text in rvs["flags"] for flag in text.split()})
+    cells = ([_cell(value, style) for value in rvs[name]] for name, style in _ROW_FORMATS.items())
+    parts += [
+        "<h2>Details</h2>",
+        _details(
+            "Flags",
+            ("flag", "meaning"),
+            ((flag, FLAGS.get(flag, "")) for flag in flags),
+            shown=True,
+        ),
+        _details(
+            "Files left out",
+            rejected,
+            zip(*rejected.values(), strict=True),
+            len(rejected["file"]) < 20,
+        ),
+        _details("Exposures", _ROW_FORMATS, zip(*cells, strict=True)),
+        _details("Settings", ("setting", "value"), result.record["settings"].items()),
+        _details("Versions", ("program", "version"), result.record["versions"].items()),
+    ]
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
+        f"<title>{escape(result.star)}: radial velocities</title><style>{_STYLE}</style></head>\n"
+        "<body>\n" + "\n".join(parts) + "\n</body></html>\n"
+    )

@@ -1,0 +1,1 @@
+"""Running every star of an archive."""
