@@ -16,7 +16,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .errors import InputError
 from .settings import Settings
 
-Item, Outcome = TypeVar("Item"), TypeVar("Outcome")
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
 _DEVICE_BYTES_PER_PIXEL = 600  # Inputs, normal equations and the banded solve, with headroom.
 _HOST_BYTES = 2**31  # for the batches that are in flight
@@ -86,7 +87,9 @@ def unstack(batch: Any, count: int) -> list[Any]:
     """The first `count` exposures of a batch, as pytrees of NumPy arrays."""
     leaves, structure = jax.tree.flatten(batch)
     leaves = [np.asarray(leaf) for leaf in leaves]
-    return [structure.unflatten([leaf[index] for leaf in leaves]) for index in range(count)]
+    return [
+        jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(count)
+    ]
 
 
 def _mesh(devices: tuple[Any, ...]) -> Mesh:

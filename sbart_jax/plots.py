@@ -292,7 +292,8 @@ def posterior_comparison(
     )
     panels["skew"].plot(exact["skew"], "_", color="k", markersize=12)
     for k, method in enumerate(list(comparison.density)[1:]):
-        own, style = table[table["method"] == method], {"color": f"C{k}", "markersize": 4}
+        own = table[table["method"] == method]
+        style: dict[str, Any] = {"color": f"C{k}", "markersize": 4}
         smooth = np.ones(1 if method == "laplace" else 3)
         density = np.convolve(comparison.density[method][exposure], smooth / len(smooth), "same")
         panels["density"].plot(x, density, label=method, linewidth=1.1, **style)

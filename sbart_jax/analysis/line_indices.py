@@ -51,7 +51,7 @@ def _index(pixels: Pixels, line: Line, star_rv: float) -> tuple[float, float]:
     first, last = pixels.log_wavelength[:, 0], pixels.log_wavelength[:, -1]
     room = np.minimum(edges.min() - first, last - edges.max())
     found = []
-    for order in sorted(np.flatnonzero(room > 0), key=lambda order: -room[order]):
+    for order in sorted(np.flatnonzero(room > 0).tolist(), key=lambda order: -room[order]):
         (core, *references), variances = _band_means(pixels, order, edges)
         reference = sum(references) / 2
         if reference > 0 and math.isfinite(core):

@@ -74,7 +74,7 @@ def compare_posteriors(
     compute = choose_compute(settings, data[0].orders.flux.size).single()
     with compute.scope():
         started = time.perf_counter()
-        grid, exact = np.moveaxis([_quadrature(compute, each) for each in data], 1, 0)
+        grid, exact = np.stack([_quadrature(compute, each) for each in data], axis=1)
         seconds = {"quadrature": (time.perf_counter() - started) / len(data)}
         found = {}
         for name in methods:
@@ -82,7 +82,7 @@ def compare_posteriors(
             found[name] = _estimate(compute, data, resolve_settings(settings, _METHODS[name]))
             seconds[name] = (time.perf_counter() - started) / len(data)
     density = {"quadrature": exact} | {name: np.empty_like(exact) for name in found}
-    rows = []
+    rows: list[tuple] = []
     for row, label in enumerate(labelled):
         x, p = grid[row], exact[row]
         rows.append((label, "quadrature", *_moments(x, p), 0.0, seconds["quadrature"], ""))

@@ -66,8 +66,8 @@ def read_series(
 
 def _from_columns(name: str, table: Any) -> Series:
     try:
-        bjd, rv, rv_err = (
-            np.ma.filled(np.ma.array(table[key], float), np.nan) for key in Series._fields[1:4]
+        bjd, rv, rv_err = np.array(
+            [np.ma.filled(np.ma.array(table[key], float), np.nan) for key in Series._fields[1:4]]
         )
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"a table needs the columns bjd, rv and rv_err: {error!r}") from error

@@ -35,7 +35,7 @@ class ZeroPoints:
         table: For each night and era: `bjd`, `nzp`, `nzp_err`, `n_stars`, `instrument`, `night`.
         eras: For each `instrument`: `n_nights`, and the zero points' weighted `scatter`.
         corrected: Each star's series less the zero point of the *other* stars, which `nzp` and
-            `nzp_err` give. They are NaN, and the point is unchanged, where too few others were seen.
+            `nzp_err` give. Where too few others were seen they are NaN, and the point stays.
         rejected: The `file` and `reason` of each table or star that sets no zero point.
         notices: What users should know.
     """
@@ -150,7 +150,8 @@ def _read_all(
 ) -> tuple[dict[str, Series], list[Rejection]]:
     single = isinstance(tables, str | os.PathLike | Result | Table | Mapping)
     stars: dict[str, Series] = {}
-    rejected, seen = [], {}
+    rejected = []
+    seen: dict[tuple[bytes, bytes], str] = {}
     for source in [tables] if single else tables:
         for found in read_series(source, rv_unit, notices):
             if isinstance(found, Rejection):

@@ -20,7 +20,7 @@ def _add_options(parser: argparse.ArgumentParser, owner: type) -> None:
     for spec in fields(owner):
         kind, choices, meaning = (spec.metadata[key] for key in ("kind", "choices", "meaning"))
         is_list = isinstance(spec.default, tuple)
-        default = " ".join(spec.default) if is_list else spec.default
+        default = " ".join(spec.default) if isinstance(spec.default, tuple) else spec.default
         meaning += " May be repeated." * is_list + f" [{default}]" * (default not in (None, ""))
         details: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
         if kind is not bool:

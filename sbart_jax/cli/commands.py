@@ -73,6 +73,7 @@ def demo(out: str | None = None, overwrite: bool = False) -> int:
         print("{:14.4f} {:9.2f} {:8.2f} ± {:.2f}".format(*row))
     print(
         f"\nSemi-amplitude: injected {simulation.amplitude:.2f} m/s, recovered {amplitude:.2f} ± "
-        f"{covariance[0, 0] ** 0.5:.2f} m/s\nWrote {folder / 'rvs.csv'} and {folder / 'report.html'}"
+        f"{covariance[0, 0] ** 0.5:.2f} m/s"
     )
+    print(f"Wrote {folder / 'rvs.csv'} and {folder / 'report.html'}")
     return 0

@@ -1,23 +1,45 @@
 """Choices for the whole process, which a command may make but a library may not."""
 
+import atexit
+import ctypes
+import gc
 import os
+import platform
 import sys
+from contextlib import suppress
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
 def tune_process() -> None:
     """Call before NumPy and JAX are imported. What users have set stays as it is."""
-    from platformdirs import user_cache_path
-
     # We keep the cores busy ourselves; BLAS's threads would only spin beside ours.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    cache = user_cache_path("sbart-jax")
-    try:
-        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        pass  # Without a cache every run compiles, which is slower but no less right.
-    if os.access(cache, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    _keep_compilations()
+    _reuse_memory()
+    # Importing JAX makes half a million objects that stay, and each collection walks them all.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+
+
+def _keep_compilations() -> None:
+    from platformdirs import user_cache_path
+
+    cache = user_cache_path("sbart-jax")
+    # Without a cache every run compiles, which is slower but no less right.
+    with suppress(OSError):
+        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if os.access(cache, os.W_OK):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _reuse_memory() -> None:
+    """glibc hands each large array back to the system, and the next one faults in page by page."""
+    if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)

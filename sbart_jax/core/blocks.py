@@ -4,14 +4,42 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 AnyArray = Any  # A NumPy array on the host, or a JAX array on a device.
+_GROUP = 8
+
+
+def _on_cpu() -> bool:
+    device = jax.default_device.value
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
 def map_orders(function: Callable[..., Any], *per_order: Any) -> Any:
     """Apply `function` to each order: one by one on a CPU, where an order fits the cache, and
     all at once on an accelerator."""
-    device = jax.config.jax_default_device
-    if getattr(device, "platform", device or jax.default_backend()) == "cpu":
+    if _on_cpu():
         return jax.lax.map(lambda arguments: function(*arguments), per_order)
     return jax.vmap(function)(*per_order)
+
+
+def map_groups(function: Callable[..., Any], *per_order: Any) -> Any:
+    """The same for a function that takes several orders, since it steps along all at once."""
+    count = len(jax.tree.leaves(per_order)[0])
+    if count <= _GROUP or not _on_cpu():
+        return function(*per_order)
+    function = jax.jit(function)  # so that it is traced once
+    shapes = jax.eval_shape(function, *jax.tree.map(lambda a: a[:_GROUP], per_order))
+
+    def one_group(index: Any, results: Any) -> Any:
+        # A last group that would overrun is moved back, and repeats a few orders.
+        start = index * _GROUP
+        group = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, _GROUP), per_order)
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0),
+            results,
+            function(*group),
+        )
+
+    empty = jax.tree.map(lambda s: jnp.zeros((count, *s.shape[1:]), s.dtype), shapes)
+    return jax.lax.fori_loop(0, -(-count // _GROUP), one_group, empty)

@@ -7,7 +7,7 @@ from jax import Array
 
 from . import bspline
 from .banded import solve_banded
-from .blocks import AnyArray, map_orders
+from .blocks import AnyArray, map_groups, map_orders
 from .placement import Curve, Grid, Spectrum, abscissa, locate, polynomial
 
 _DIFFERENCE = (1, -4, 6, -4, 1)  # The prior is on fourth differences of the coefficients.
@@ -56,6 +56,12 @@ def posterior(
     data about it. A plain fit is the case of a zero baseline, an empty band in `removed`, and
     minus the right side.
     """
+    return map_groups(_posterior, band, prior, baseline, removed)
+
+
+def _posterior(
+    band: Array, prior: Prior, baseline: Array, removed: Equations
+) -> tuple[Curve, Array]:
     knots = baseline.shape[1]
     remaining = band - removed.band
     density = prior.density.astype(jnp.float64)

@@ -57,6 +57,5 @@ def find_mode(likelihood: Likelihood) -> Mode:
         extra=(jnp.zeros((len(continuum), 7, 7)), start),
     )
     found = jnp.where(best.status == Status.CONVERGED, 1.0, jnp.nan)
-    return Mode(
-        found * best.x, found / jnp.sqrt(best.curvature), best.status, *best.extra, continuum
-    )
+    rv_err, (products, expanded_at) = found / jnp.sqrt(best.curvature), best.extra
+    return Mode(found * best.x, rv_err, best.status, products, expanded_at, continuum)

@@ -93,7 +93,7 @@ def build_surrogate(
             coefficients = np.tensordot(coefficients, inverse, (0, 1))
         error = np.abs([_on_host(coefficients, check) for check in checks] - truth).max()
         if error <= tolerance:
-            return Surrogate(coefficients, *box, error)
+            return Surrogate(coefficients, box[0], box[1], error)
     return None
 
 

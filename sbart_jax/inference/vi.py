@@ -67,7 +67,7 @@ def _guide(target: Target, names: tuple[str, ...], layers: int) -> None:
 
 
 def _particles(target: Target) -> tuple[int, int]:
-    """For a gradient step, and for judging the fit. An exact evaluation is a million times dearer."""
+    """For a gradient step, and for judging the fit. Exact evaluations are far dearer."""
     return (8, 200) if isinstance(target.density, Likelihood) else (128, 2000)
 
 
@@ -81,7 +81,7 @@ def _svi(target: Target, names: tuple[str, ...], layers: int) -> SVI:
 
 @partial(jax.jit, static_argnums=(1, 2))
 @partial(jax.vmap, in_axes=(0, None, None))
-def _fit(target: Target, names: tuple[str, ...], layers: int) -> tuple[dict, Array, Array, Array]:
+def _fit(target: Target, names: tuple[str, ...], layers: int) -> tuple[dict, Any, Any, Array]:
     """The guide's parameters, whether the ELBO settled, the log-weights' spread, and draws."""
     svi = _svi(target, names, layers)
     fit_key, judge_key, draw_key = jax.random.split(target.key, 3)

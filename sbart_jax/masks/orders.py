@@ -40,4 +40,5 @@ def select_orders(usable: np.ndarray, information: np.ndarray, rule: str) -> Ord
     common = usable[sharing].all(axis=0)
     by_papers_rule = information[sharing].sum(axis=0) @ usable.all(axis=0)
     gain = np.sqrt(total(sharing) / by_papers_rule) if by_papers_rule > 0 else np.inf
-    return OrderSelection(common, ~usable[:, common].all(axis=1), float(gain))
+    poor = ~usable[:, common].all(axis=1)
+    return OrderSelection(np.asarray(common), np.asarray(poor), float(gain))

@@ -16,11 +16,16 @@ from .columns import FLAGS
 from .result import Result
 
 _SECTIONS = (
-    ("Velocities", plots.velocities, "Drift and secular acceleration are removed alike from ours and the CCF's."),
-    ("Periodogram", plots.periodogram, "A peak that the window shares may come from the dates alone."),
-    ("BERV and activity", plots.correlations, "A planet moves no indicator. A trend with BERV points to the atmosphere or the detector."),
-    ("Orders", plots.order_map, "Pure noise stays pale. A stripe or a gradient shows a fault in one order, or an effect of colour."),
-    ("Template and masks", plots.spectrum, "Telluric masks are widened to cover the lines at any BERV."),
+    ("Velocities", plots.velocities,
+     "Drift and secular acceleration are removed alike from ours and the CCF's."),
+    ("Periodogram", plots.periodogram,
+     "A peak that the window shares may come from the dates alone."),
+    ("BERV and activity", plots.correlations,
+     "A planet moves no indicator. A trend with BERV points to the atmosphere or the detector."),
+    ("Orders", plots.order_map,
+     "Noise stays pale. A stripe shows a fault in one order, and a gradient an effect of colour."),
+    ("Template and masks", plots.spectrum,
+     "Telluric masks are widened to cover the lines at any BERV."),
     ("Posterior", plots.posterior_diagnostics, "Dashed red lines are the limits for a flag."),
 )  # fmt: skip
 _ROW_FORMATS = {
@@ -40,7 +45,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
 h2 { margin: 2rem 0 0; font-size: 1.25rem } p { margin: .3rem 0 } img { width: 100% }
 .notices { background: #fff6dd; border-left: 4px solid #d9a400; padding: .6rem 1rem .6rem 2rem }
 table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .15rem .7rem; border-bottom: 1px solid #ddd; white-space: nowrap }
+th, td { text-align: left; padding: .15rem .7rem; border-bottom: 1px solid #ddd;
+         white-space: nowrap }
 details { margin: .6rem 0; overflow-x: auto } summary { cursor: pointer; font-weight: 600 }
 """
 
@@ -52,7 +58,8 @@ def _image(plot: Callable[..., Figure], result: Result, title: str) -> str:
         plot(result, figure=Figure()).savefig(
             buffer, format="png", dpi=130, metadata={"Software": None}
         )
-    return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{title}" src="data:image/png;base64,{encoded}">'
 
 
 def _details(

@@ -113,12 +113,12 @@ class Result:
         ]
         for era, template in self.templates.items():
             own = found & (rvs["instrument"] == era)
-            line = f"  {era}: {own.sum()} velocities, {template.kind} template of {template.n_exposures}"
+            line = f"  {era}: {own.sum()} velocities, {template.kind} template of "
+            line += f"{template.n_exposures} exposures"
             if own.sum() > 1:
-                line += (
-                    f", {rvs['n_orders'][own].max()} orders; scatter {rvs['rv'][own].std(ddof=1):.2f}"
-                    f" m/s, median error {np.median(rvs['rv_err'][own]):.2f} m/s"
-                )
+                scatter, error = rvs["rv"][own].std(ddof=1), np.median(rvs["rv_err"][own])
+                line += f", {rvs['n_orders'][own].max()} orders; scatter {scatter:.2f} m/s, "
+                line += f"median error {error:.2f} m/s"
             lines.append(line)
         return lines
 

@@ -71,7 +71,7 @@ class Simulation:
             )
 
     def truth(self) -> "Table":
-        """`bjd`, the injected `rv` (m/s, at 550 nm), `berv`, `drift`, `airmass`, `crx` and `dlw`."""
+        """`bjd`, the injected `rv` (m/s at 550 nm), `berv`, `drift`, `airmass`, `crx` and `dlw`."""
         from ..results.columns import as_table
         from .schedule import schedule
 

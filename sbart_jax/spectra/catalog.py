@@ -95,9 +95,13 @@ def make_catalog(inventory: Inventory, settings: Settings) -> Catalog:
 
 def _array_source(exposure: Exposure, index: int) -> Source:
     values = {spec.name: getattr(exposure, spec.name) for spec in fields(Metadata)}
-    meta = Metadata(**values | {"file": exposure.file or f"exposure {index}"})
+    meta = replace(Metadata(**values), file=exposure.file or f"exposure {index}")
     orders, pixels = exposure.flux.shape
-    return Source(meta, (orders, pixels), partial(replace, exposure), {}.get)
+    return Source(meta, (orders, pixels), partial(replace, exposure), _no_keyword)
+
+
+def _no_keyword(key: str) -> None:
+    """Arrays have no header."""
 
 
 def _choose_star(metas: list[Metadata], wanted: str | None) -> tuple[str, set[int]]:

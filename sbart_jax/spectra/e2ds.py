@@ -72,7 +72,7 @@ def _image(hdus: list[Hdu]) -> Hdu:
 def _describe_ccf(location: Location, stream: IO[bytes], image: Hdu) -> CcfProduct:
     header, drs = image.header, _stem(image.header)
     bisector = header.number(f"{drs} BIS SPAN", within=(-100, 100))
-    if math.isnan(bisector) and len(image.shape) == 2 and math.prod(image.shape):
+    if math.isnan(bisector) and len(image.shape) == 2 and 0 not in image.shape:
         bisector = _bisector_span(read_image(stream, image)[-1]) * header.number("CDELT1")
     values = ccf_values(
         # The drift is left in: whether it can be trusted is decided with the spectrum.
@@ -121,10 +121,11 @@ def read_pixels(
         error[(flux == 0) | (flux > settings.saturation)] = np.nan
     drift = 0.0 if math.isnan(meta.drift) else meta.drift
     factor = (1 + meta.berv / SPEED_OF_LIGHT) / (1 + drift / SPEED_OF_LIGHT)
-    return _vacuum_wavelength(image.header, *image.shape, factor), flux, error
+    return _vacuum_wavelength(image.header, image.shape, factor), flux, error
 
 
-def _vacuum_wavelength(header: Header, orders: int, pixels: int, factor: float) -> np.ndarray:
+def _vacuum_wavelength(header: Header, shape: tuple[int, ...], factor: float) -> np.ndarray:
+    orders, pixels = shape
     stem = f"{_stem(header)} CAL TH"
     degree = header.number(f"{stem} DEG LL", within=(1, 9))
     if math.isnan(degree):

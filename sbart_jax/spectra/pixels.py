@@ -35,7 +35,7 @@ def to_pixels(exposure: Exposure) -> Pixels:
         log_wavelength = np.log(wavelength)
         good = known & np.isfinite(flux) & (error > 0) & (error < np.inf)
         rising = (log_wavelength[:, 1:] > log_wavelength[:, :-1]).all(axis=1)
-    for order in np.flatnonzero(~(rising & known.all(axis=1))):
+    for order in np.flatnonzero(~(rising & known.all(axis=1))).tolist():
         log_wavelength[order] = _mended(log_wavelength[order], known[order], good[order], order)
     if not good.any():
         raise InputError("no pixel has a finite flux and a positive error")

@@ -48,7 +48,7 @@ def group_by_star(metas: Sequence[Metadata]) -> list[Star]:
         sightings[canonical_name(meta.star), f"{meta.ra:.3f} {meta.dec:.3f}"].append(index)
     stars: list[Star] = []
     places = np.full((len(sightings), 4), np.nan)
-    by_name = defaultdict(list)
+    by_name: dict[str, list[int]] = defaultdict(list)
     # Nameless exposures join last, so that they never bridge two stars.
     for (name, _), members in sorted(sightings.items(), key=lambda s: (not s[0][0], -len(s[1]))):
         meta = metas[members[0]]

@@ -62,8 +62,8 @@ def align(era: Era, indices: Sequence[int], frame: Frame) -> dict[int, Alignment
         )
         found = unstack((era.compute.call(find_mode, likelihood), comparison.tally), len(batch))
         return [
-            _judge(*fit, start, mask, frame.knots.step, era.settings)
-            for fit, start, mask in zip(found, starts, use, strict=True)
+            _judge(mode, tally, start, mask, frame.knots.step, era.settings)
+            for (mode, tally), start, mask in zip(found, starts, use, strict=True)
         ]
 
     alignments = {}

@@ -26,10 +26,11 @@ def within_airmass(era: Era, indices: Sequence[int]) -> list[int]:
     passing = int((airmasses <= limit).sum())
     if passing < min(fewest, len(indices)):
         limit = _AIRMASS_SLACK * np.sort(airmasses)[:fewest][-1]
+        taken = airmasses[airmasses <= limit]
         era.notices.append(
             f"{era.name}: only {passing} exposures lie below airmass "
             f"{era.settings.template_max_airmass:g}, so the template takes the best "
-            f"{(airmasses <= limit).sum()}, up to airmass {airmasses[airmasses <= limit].max():.2f}."
+            f"{len(taken)}, up to airmass {taken.max():.2f}."
         )
     return [index for index, airmass in zip(indices, airmasses, strict=True) if airmass <= limit]
 
@@ -110,8 +111,8 @@ def template_notices(template: Template, fewest: int) -> list[str]:
         )
     if template.n_exposures > 1 and template.berv_span < _LEAST_BERV_SPAN:
         notices.append(
-            f"{template.instrument}: the template spans only {template.berv_span / 1e3:.1f} km/s of "
-            f"BERV (8 are advised). Micro-tellurics and detector patterns stay in it, and can "
+            f"{template.instrument}: the template spans only {template.berv_span / 1e3:.1f} km/s "
+            "of BERV (8 are advised). Micro-tellurics and detector patterns stay in it, and can "
             "add a trend to the velocities."
         )
     if not template.absolute:

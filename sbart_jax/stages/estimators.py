@@ -69,7 +69,7 @@ def _combine_orders(measured: Measured) -> tuple[Measured, dict[int, Estimate]]:
     """The weighted mean over the orders that are left once the window has rejected some."""
     era, plan, measurements = measured
     indices = list(measurements)
-    rv, rv_err = np.moveaxis([m.collected for m in measurements.values()], 1, 0)
+    rv, rv_err = np.stack([m.collected for m in measurements.values()], axis=1)
     accepted = np.isfinite(rv) & np.array([plan.orders[index] for index in indices])
     information = np.where(accepted, rv_err**-2, 0)
     common = choose_orders(era, indices, accepted, information)

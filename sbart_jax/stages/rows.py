@@ -132,7 +132,7 @@ def _reduced_chi2(found: Measurement) -> float:
 
 
 def _method_columns(era: Era, estimate: Estimate) -> dict[str, float]:
-    columns = {}
+    columns: dict[str, float] = {}
     for position, name in list(enumerate(era.settings._parameters))[1:]:
         columns |= {name: estimate.mean[position], f"{name}_err": estimate.sigma[position]}
     for name in _METHOD_COLUMNS.get(era.settings.method, ()):
