@@ -1,6 +1,7 @@
 """Running kernels on batches of exposures, on whichever devices JAX has."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -104,7 +105,22 @@ def _batched(kernel: Callable[..., Any], devices: tuple[Any, ...], options: tupl
         mapped = jax.shard_map(
             mapped, mesh=_mesh(devices), in_specs=spec, out_specs=spec, check_vma=False
         )
-    return jax.jit(mapped)
+    return _one_thread_first(jax.jit(mapped))
+
+
+def _one_thread_first(jitted: Callable[..., Any]) -> Callable[..., Any]:
+    """Threads that meet a new kernel together would each compile it."""
+    lock, compiled = threading.Lock(), threading.Event()
+
+    def call(*batches: Any) -> Any:
+        if not compiled.is_set():
+            with lock:
+                outcome = jitted(*batches)
+                compiled.set()
+                return outcome
+        return jitted(*batches)
+
+    return call
 
 
 def choose_compute(settings: Settings, pixels: int) -> Compute:

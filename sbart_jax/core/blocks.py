@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 AnyArray = Any  # A NumPy array on the host, or a JAX array on a device.
-_GROUP = 8
+_GROUP = 8  # orders: enough to fill a CPU's vector registers
 
 
 def _on_cpu() -> bool:
