@@ -1,10 +1,27 @@
 import os
+import shutil
 from pathlib import Path
 
 import jax
 import pytest
+from helpers import SMALL
+
+import sbart_jax
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_compilations(tmp_path_factory):
+    """One cache for all workers and subprocesses, and none in the user's home."""
+    base = tmp_path_factory.getbasetemp()
+    cache = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    os.environ["XDG_CACHE_HOME"] = str(cache)
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update(
+        "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    )
 
 
 @pytest.fixture(scope="session")
@@ -24,3 +41,31 @@ def shared():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="session")
+def clean_folder(tmp_path_factory):
+    """The small series as HARPS files. Not to be changed: `folder` is a copy."""
+    path = tmp_path_factory.mktemp("clean")
+    SMALL.write(path)
+    return path
+
+
+@pytest.fixture
+def folder(clean_folder, tmp_path):
+    return shutil.copytree(clean_folder, tmp_path / "spectra")
+
+
+@pytest.fixture(scope="session")
+def clean(clean_folder):
+    return sbart_jax.run(clean_folder)
+
+
+@pytest.fixture(scope="session")
+def exposures():
+    return SMALL.exposures()
+
+
+@pytest.fixture(scope="session")
+def likelihoods(exposures):
+    return list(sbart_jax.likelihoods(exposures).values())

@@ -1,0 +1,148 @@
+import jax
+import numpy as np
+import pytest
+from helpers import C
+from scipy import integrate, optimize, stats
+from scipy.interpolate import BSpline
+
+from sbart_jax.core.newton import Status, maximise, two_derivatives
+from sbart_jax.inference.laplace import find_mode
+from sbart_jax.model import Likelihood, Orders, log_likelihood
+
+pytestmark = pytest.mark.usefixtures("x64")
+STEP, START = 3e-6, 20e3
+evaluate = jax.jit(log_likelihood)
+
+
+def toy(seed, orders=2, pixels=60):
+    random = np.random.default_rng(seed)
+    position = np.sort(random.uniform(5, 40, (orders, pixels)))
+    weight = random.uniform(100, 400, position.shape) * (random.random(position.shape) > 0.1)
+    arrays = Orders(
+        flux=np.zeros(position.shape),
+        weight=weight,
+        knot=position.astype(np.int32),
+        phase=position % 1,
+        abscissa=(position - 22.5) / 17.5,
+        envelope=1 + 0.1 * np.sin(position / 9),
+        template=random.uniform(0.2, 1, (orders, 48)),
+        continuum=np.tile([2.9, 0.3], (orders, 1)),
+        colour=np.linspace(-0.1, 0.1, orders),
+    )
+    likelihood = Likelihood(arrays, STEP, START, 200.0)
+    flux = np.array([[3, 0.4] @ basis(likelihood, k, START + 30) for k in range(orders)])
+    flux += random.normal(size=flux.shape) / np.sqrt(np.maximum(weight, 1e-3))
+    return likelihood._replace(orders=arrays._replace(flux=flux))
+
+
+def basis(likelihood, k, rv, slope=0):
+    """The rows T and zT of one order, by SciPy."""
+    order = Orders(*(values[k] for values in likelihood.orders))
+    position = order.knot + order.phase
+    velocity = rv + slope * (order.colour + STEP * position)
+    shift = np.log((1 + velocity / C) / (1 + START / C)) / STEP
+    template = order.envelope * BSpline(np.arange(-2, 50), order.template, 3)(position - shift)
+    return np.array([template, order.abscissa * template])
+
+
+def dense(likelihood, rv, jitter=0, slope=0):
+    """Rasmussen and Williams' equation 2.45, as the paper prints it."""
+    total, orders = 0, likelihood.orders
+    for k, used in enumerate(orders.weight > 0):
+        h, y = basis(likelihood, k, rv, slope)[:, used], orders.flux[k, used]
+        model = (orders.continuum[k] @ basis(likelihood, k, START))[used]
+        covariance = np.diag(1 / orders.weight[k, used] + (jitter * model) ** 2)
+        inverse = np.linalg.inv(covariance)
+        a = h @ inverse @ h.T
+        c = inverse @ h.T @ np.linalg.inv(a) @ h @ inverse
+        logs = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(a)[1]
+        total -= (y @ (inverse - c) @ y + logs + (used.sum() - 2) * np.log(2 * np.pi)) / 2
+    return total
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("extra", [{}, {"jitter": 0.03, "slope": 400.0}])
+def test_equals_a_dense_evaluation(seed, extra):
+    likelihood = toy(seed)
+    for rv in START + np.array([-1500, 0, 41.5]):
+        assert evaluate(likelihood, rv, **extra) == pytest.approx(
+            dense(likelihood, rv, **extra), abs=1e-6
+        )
+
+
+def test_equals_an_integration_over_the_continuum():
+    likelihood, rv = toy(0, orders=1), START + 10
+    used = likelihood.orders.weight[0] > 0
+    h, y = basis(likelihood, 0, rv)[:, used], likelihood.orders.flux[0, used]
+    b, m = np.linspace(2.8, 3.2, 201), np.linspace(0.1, 0.7, 201)
+    model = b[:, None, None] * h[0] + m[:, None] * h[1]
+    density = stats.norm.pdf(y, model, likelihood.orders.weight[0, used] ** -0.5).prod(axis=2)
+    integral = integrate.simpson(integrate.simpson(density, m), b)
+    assert evaluate(likelihood, rv) == pytest.approx(np.log(integral), abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_autodiff_equals_finite_differences(seed):
+    likelihood, rv, h = toy(seed), START + 12, 0.5
+    below, middle, above = (dense(likelihood, rv + k * h) for k in (-1, 0, 1))
+    first, second = jax.jit(
+        lambda data, v: two_derivatives(lambda at: log_likelihood(data, at), v)
+    )(likelihood, rv)
+    assert first == pytest.approx((above - below) / (2 * h), rel=1e-4)
+    assert second == pytest.approx((above - 2 * middle + below) / h**2, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["flux", "template"])
+def test_gradients_reach_the_flux_and_the_template(name):
+    likelihood = toy(1)
+    values = getattr(likelihood.orders, name)
+    direction = 1e-5 * np.random.default_rng(0).normal(size=values.shape)
+
+    def changed(new):
+        return likelihood._replace(orders=likelihood.orders._replace(**{name: new}))
+
+    gradient = jax.jit(jax.grad(lambda new: log_likelihood(changed(new), START)))(values)
+    expected = dense(changed(values + direction), START) - dense(changed(values - direction), START)
+    assert np.sum(gradient * direction) == pytest.approx(expected / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_mode_and_width_equal_scipys_on_the_dense_likelihood(seed):
+    likelihood = toy(seed)
+    mode = jax.jit(find_mode)(likelihood)
+    best = optimize.minimize_scalar(
+        lambda v: -dense(likelihood, START + v), bounds=(-200, 200), options={"xatol": 1e-4}
+    ).x
+    below, middle, above = (dense(likelihood, START + best + k) for k in (-1, 0, 1))
+    assert mode.rv - START == pytest.approx(best, abs=5e-3)
+    assert mode.rv_err == pytest.approx((2 * middle - below - above) ** -0.5, rel=2e-3)
+
+
+def test_a_mode_at_a_bound_or_none_at_all_gives_no_number():
+    likelihood = toy(0)
+    narrow = jax.jit(find_mode)(likelihood._replace(half_window=0.01))
+    assert narrow.status == Status.AT_BOUND
+    broken = likelihood.orders._replace(flux=np.nan * likelihood.orders.flux)
+    lost = jax.jit(find_mode)(likelihood._replace(orders=broken))
+    assert lost.status != Status.CONVERGED
+    assert np.isnan([narrow.rv, narrow.rv_err, lost.rv, lost.rv_err]).all()
+
+
+def test_solver_survives_where_plain_newton_diverges():
+    def solve(peak):
+        def derivatives(x):
+            return *two_derivatives(lambda at: -jax.numpy.log1p((at - peak) ** 2), x), None
+
+        return maximise(derivatives, 0 * peak, -50.0, 50.0, 1e-6)
+
+    peaks = np.random.default_rng(0).uniform(-49, 49, 200)
+    found = jax.jit(jax.vmap(solve))(peaks)
+    assert (found.status == Status.CONVERGED).all()
+    np.testing.assert_allclose(found.x, peaks, atol=1e-8)
+
+
+def test_float32_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match="float64 from the start"):
+        log_likelihood(toy(0), np.float32(START))
+    with jax.enable_x64(False), pytest.raises(TypeError, match="jax_enable_x64"):
+        log_likelihood(toy(0), START)

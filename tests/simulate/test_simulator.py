@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from astropy.io import fits
+from helpers import C, assert_same, simulation, spectra_in
+
+import sbart_jax
+from sbart_jax import InputError
+
+QUIET = {"noise": False, "cosmic_rays": 0, "tellurics": False}
+
+
+def test_files_and_arrays_are_the_same_series(clean, exposures):
+    assert_same(sbart_jax.run(exposures), clean, within=1e-3)
+
+
+@pytest.mark.parametrize(("instrument", "shape"), [("HARPS", (72, 4096)), ("ESPRESSO", (170, 9111))])
+def test_files_have_the_instruments_shape(tmp_path, instrument, shape):
+    simulated = simulation(instrument=instrument, orders=None, epochs=1)
+    simulated.write(tmp_path)
+    assert fits.getdata(spectra_in(tmp_path)[0]).shape == shape
+    with pytest.raises(InputError, match="--overwrite"):
+        simulated.write(tmp_path)
+
+
+def test_a_receding_star_is_redshifted():
+    first, second = simulation(epochs=2, amplitude=0, velocities=(0, 5e3), **QUIET).exposures()
+    at = first.wavelength[2, 1500:2500]
+    shifts = np.arange(-8e3, 8e3, 100)
+    match = [
+        np.corrcoef(
+            np.diff(first.flux[2, 1500:2500]),
+            np.diff(np.interp(at * (1 + shift / C), second.wavelength[2], second.flux[2])),
+        )[0, 1]
+        for shift in shifts
+    ]
+    assert shifts[np.argmax(match)] == pytest.approx(5e3, abs=100)
+
+
+def test_noise_and_each_effect_have_their_stated_size():
+    def flux(**options):
+        return simulation(epochs=1, **QUIET | options).exposures()[0].flux
+
+    exact = simulation(epochs=1, **QUIET).exposures()[0]
+    assert np.std((flux(noise=True) - exact.flux) / exact.error) == pytest.approx(1, abs=0.02)
+    assert np.std(flux(pattern=0.003) / exact.flux) == pytest.approx(0.003, rel=0.03)
+    assert np.sum(flux(cosmic_rays=2) != exact.flux) == 12
+    assert 0.97 < np.min(flux(micro_tellurics=0.001) / exact.flux) < 0.999
+    assert np.min(flux(tellurics=True) / exact.flux) < 0.95

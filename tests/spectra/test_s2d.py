@@ -1,0 +1,109 @@
+import shutil
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from helpers import assert_recovered, assert_same, edit, reasons, simulation, spectra_in, told
+
+import sbart_jax
+from sbart_jax import InputError, Settings
+from sbart_jax.spectra.air import air_to_vacuum
+from sbart_jax.spectra.catalog import make_catalog, take_inventory
+from sbart_jax.spectra.pixels import to_pixels
+
+ESPRESSO = simulation(instrument="ESPRESSO", drift=10)
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    path = tmp_path_factory.mktemp("espresso")
+    ESPRESSO.write(path)
+    return path, sbart_jax.run(path)
+
+
+@pytest.fixture
+def folder(original, tmp_path):
+    return shutil.copytree(original[0], tmp_path / "spectra")
+
+
+def one_s2d(path, shape, cards, extra=(), wavelength="WAVEDATA_VAC_BARY", **settings):
+    header = fits.Header({"INSTRUME": "ESPRESSO"})
+    for key, value in ({"ESO QC BJD": 2459000.6, "ESO QC BERV": 3.0} | cards).items():
+        header[f"HIERARCH {key}" if " " in key else key] = value
+    ones, quality = np.ones(shape, np.float32), np.zeros(shape, np.uint16)
+    quality[3, 7] = 16384
+    grid = np.linspace(5200, 5300, shape[1]) * np.ones(shape)
+    images = {"SCIDATA": ones, "ERRDATA": ones, "QUALDATA": quality, wavelength: grid}
+    images |= dict.fromkeys(extra, 2 * ones)
+    hdus = [fits.ImageHDU(image, name=name) for name, image in images.items()]
+    fits.HDUList([fits.PrimaryHDU(header=header), *hdus]).writeto(path, overwrite=True)
+    chosen = Settings(**settings)
+    return make_catalog(take_inventory(path, chosen), chosen).sources[0].load()
+
+
+def test_files_return_the_injected_velocities(original):
+    assert_recovered(original[1], ESPRESSO)
+
+
+@pytest.mark.parametrize(
+    ("shape", "cards", "era"),
+    [
+        ((170, 9111), {"ESO QC BJD": 2458500.6}, "ESPRESSO18_HR11"),
+        ((170, 9211), {"ESO INS MODE": "SINGLEUHR"}, "ESPRESSO19_UHR11"),
+        ((170, 4545), {"ESO DET BINX": 4, "ESO DET BINY": 2}, "ESPRESSO19_HR42"),
+        ((85, 4545), {"ESO INS MODE": "MULTIMR", "ESO DET BINX": 4}, "ESPRESSO19_MR41"),
+        ((71, 4096), {"INSTRUME": "HARPS"}, "HARPS15_S2D"),
+    ],
+)
+def test_every_shape_and_mode_is_read(tmp_path, shape, cards, era):
+    exposure = one_s2d(tmp_path / "a.fits", shape, cards)
+    good = to_pixels(exposure).good
+    assert (exposure.instrument, good.shape) == (era, shape)
+    assert np.flatnonzero(~good[:85]).tolist() == [3 * shape[1] + 7]
+    if shape[0] == 170:
+        np.testing.assert_array_equal(good[90], exposure.wavelength[90] >= 5230)
+
+
+def test_earliest_wavelengths_and_corrected_flux(tmp_path):
+    path, corrected = tmp_path / "a.fits", ("SCIDATA_CORR", "ERRDATA_CORR")
+    early = one_s2d(path, (5, 99), {}, corrected, "WAVEDATA_A")
+    assert (early.wavelength[0, 0], early.flux[0, 0]) == (air_to_vacuum(5200), 1)
+    assert one_s2d(path, (5, 99), {}, corrected, corrected_flux=True).flux[0, 0] == 2
+
+
+def test_one_variant_serves_the_series(folder, original):
+    for index, path in enumerate(spectra_in(folder)[:4]):
+        edit(path, {"ESO PRO CATG": "S2D_A"}, to=folder / f"other{index}.fits")
+        edit(path, {"ESO PRO CATG": "S2D_B"}, to=folder / f"fibre{index}.fits")
+    result = sbart_jax.run(folder)
+    assert_same(result, original[1])
+    assert sorted(reasons(result)) == [f"other{index}.fits" for index in range(4)]
+    chosen = sbart_jax.run(folder, variant="s2d_a")
+    assert len(chosen.table) == 4
+    assert sum("has no S2D_A file" in reason for reason in reasons(chosen).values()) == 2
+    with pytest.raises(InputError, match="the files are S2D_A, S2D_BLAZE_A"):
+        sbart_jax.run(folder, variant="S2D_SKYSUB_A")
+
+
+def test_a_template_of_another_variant_is_refused(folder, original, tmp_path):
+    original[1].save(tmp_path / "first")
+    for path in spectra_in(folder):
+        edit(path, {"ESO PRO CATG": "S2D_A"})
+    with pytest.raises(InputError, match=r"\(S2D_A, .* is for .*S2D_BLAZE_A"):
+        sbart_jax.run(folder, template=tmp_path / "first")
+
+
+def test_failed_quality_control_and_mixed_pipelines(folder):
+    first, second, *_ = spectra_in(folder)
+    edit(first, {"ESO QC SCIRED CHECK": 0})
+    edit(second, {"ESO PRO REC1 PIPE ID": "espdr/2.3.1"})
+    result = sbart_jax.run(folder)
+    assert "quality control" in reasons(result)[first.name]
+    assert len(result.table) == 5
+    assert told(result, "mixes pipeline versions (espdr/2.3.1, espdr/3.2.0)")
+
+
+def test_modes_and_binnings_never_share_a_template(folder):
+    for path in spectra_in(folder)[::2]:
+        edit(path, {"ESO DET BINX": 2})
+    assert sorted(sbart_jax.run(folder).templates) == ["ESPRESSO19_HR11", "ESPRESSO19_HR21"]
