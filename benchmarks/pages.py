@@ -18,4 +18,4 @@ def replace_section(page, name, text):
     print(f"\n{text}", flush=True)
     path = ROOT / "docs" / page
     marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- /{name} -->)", re.DOTALL)
-    path.write_text(marked.sub(lambda _: f"{text}\n", path.read_text()))
+    path.write_text(marked.sub(lambda _: f"\n{text}\n\n", path.read_text()))
