@@ -1,0 +1,44 @@
+site_name: sbart-jax
+docs_dir: ../docs
+site_dir: ../site
+use_directory_urls: false
+exclude_docs: |
+  *.py
+theme:
+  name: readthedocs
+  highlightjs: false
+extra_css: [style.css]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+nav:
+  - Getting started: index.md
+  - inputs.md
+  - settings.md
+  - outputs.md
+  - method.md
+  - posteriors.md
+  - analyses.md
+  - clusters.md
+  - validation.md
+  - performance.md
+  - migrating.md
+  - troubleshooting.md
+  - api.md
+  - architecture.md
