@@ -10,7 +10,6 @@ import platform
 import re
 import shutil
 import statistics
-import subprocess
 import sys
 import tarfile
 import tempfile

@@ -132,11 +132,11 @@ class Settings:
         True, bool, "Measure each exposure against a smooth template of the others alone."
     )
 
-    continuum_degree: int | None = option(
-        None,
+    continuum_degree: int = option(
+        5,
         int,
-        "Degree of each order's continuum. Default: 1 with a mean template, as in the "
-        "paper, and 5 with a smooth one, which follows the blaze as BERV moves it.",
+        "Degree of each order's continuum. The paper's 1 cannot follow the blaze as BERV moves "
+        "the star along it.",
         within=(1, 9),
     )
     window: float = option(

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from astropy.table import Table
 
@@ -179,6 +180,8 @@ def self_consistency(
 ) -> SelfConsistency:
     """Redraw one exposure's pixels from their errors, and measure each draw (the paper's 5.2.4).
 
+    The errors include the template's, because the velocity's error does.
+
     Args:
         paths: The whole series, as for `sbart_jax.run`, from which the template is built.
         exposure: Which exposure, counted from 0 in order of time.
@@ -195,24 +198,22 @@ def self_consistency(
         if source in era.sources and (index := era.sources.index(source)) in plan.orders:
             alone = replace(plan, orders={index: plan.orders[index]})
             ((_, found),) = measure(era, alone, lambda batch, *_: unstack(batch, 1))
-            error = np.nan_to_num(source.load().error, posinf=0)
-            rv = _redraw(era.compute.single(), found.collected, error, draws, chosen.seed)
+            rv = _redraw(era.compute.single(), found.collected, draws, chosen.seed)
             scatter = float(rv.std(ddof=1))
             return SelfConsistency(rv, scatter, found.rv_err, scatter / found.rv_err)
     raise InputError(f"{source.meta.file}: {dict(catalog.rejected).get(source.meta.file)}")
 
 
-def _with_noise(likelihood: Likelihood, error: jax.Array, key: jax.Array) -> jax.Array:
-    flux = likelihood.orders.flux
-    flux += error.astype(flux.dtype) * jax.random.normal(key, flux.shape, flux.dtype)
+def _with_noise(likelihood: Likelihood, key: jax.Array) -> jax.Array:
+    flux, weight = likelihood.orders.flux, likelihood.orders.weight
+    error = jnp.where(weight > 0, weight**-0.5, 0)
+    flux += error * jax.random.normal(key, flux.shape, flux.dtype)
     return find_mode(likelihood._replace(orders=likelihood.orders._replace(flux=flux))).rv
 
 
-def _redraw(
-    compute: Compute, likelihood: Likelihood, error: np.ndarray, draws: int, seed: int
-) -> np.ndarray:
-    batch = compute.stack([(likelihood, error)])
+def _redraw(compute: Compute, likelihood: Likelihood, draws: int, seed: int) -> np.ndarray:
+    batch = compute.stack([likelihood])
     keys = np.random.SeedSequence(seed).generate_state(2 * draws).reshape(draws, 1, 2)
     return np.array(
-        list(compute.map(lambda key: float(compute.call(_with_noise, *batch, key)[0]), keys))
+        list(compute.map(lambda key: float(compute.call(_with_noise, batch, key)[0]), keys))
     )

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 # A spline's response to one point falls by 0.27 a point, so points this far apart do not overlap
-# (0.27¹⁶ = 8e-10), and one solve finds the responses to a whole comb of them.
-_COMB = 16
+# (0.27²⁰ = 4e-12), and one solve finds the responses to a whole comb of them.
+_COMB = 20
 
 
 def interpolate(x: Array, y: Array, at: Array) -> Array:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_NEGLIGIBLE_SHARE = 1e-3
+
 
 class OrderSelection(NamedTuple):
     """
@@ -16,6 +18,14 @@ class OrderSelection(NamedTuple):
     common: np.ndarray
     poor: np.ndarray
     gain: float
+
+
+def negligible(information: np.ndarray) -> np.ndarray:
+    """Which of the (orders,) are the weakest, and together hold next to none of it."""
+    weakest_first = np.argsort(information)
+    held = np.empty_like(information)
+    held[weakest_first] = np.cumsum(information[weakest_first])
+    return held < _NEGLIGIBLE_SHARE * information.sum()
 
 
 def select_orders(usable: np.ndarray, information: np.ndarray, rule: str) -> OrderSelection:

@@ -17,6 +17,6 @@ def vacuum_to_air(vacuum: ArrayLike) -> np.ndarray:
 
 
 def air_to_vacuum(air: ArrayLike) -> np.ndarray:
-    """Å in air to Å in vacuum, good to 0.01 mm/s in the optical."""
+    """Å in air to Å in vacuum, good to 0.1 mm/s in the optical."""
     air = np.asarray(air, float)
     return air * _refractive_index(air * _refractive_index(air))

@@ -41,9 +41,8 @@ class Era:
         self._cached_bytes = 0
         self._lock = threading.Lock()
 
-    def set_up(self, template_kind: str) -> None:
-        """Settle what depends on the spectra and the kind of template: masks and continuum."""
-        self.degree = self.settings.continuum_degree or (1 if template_kind == "mean" else 5)
+    def set_up(self) -> None:
+        """Settle what depends on the spectra: the resolution and the masks."""
         readable = (
             pixels
             for index in self.ranked(range(len(self.metas)))
@@ -60,12 +59,14 @@ class Era:
         self.notices += notices
 
     def ranked(self, indices: Sequence[int]) -> list[int]:
-        """Best first: by the CCF's error as in the paper, or else by S/N."""
-        by_ccf = all(self.metas[index].ccf_rv_err > 0 for index in indices)
+        """Best first: by the CCF's error as in the paper, or by S/N if most lack a CCF."""
+        by_ccf = 2 * sum(self.metas[index].ccf_rv_err > 0 for index in indices) > len(indices)
 
         def rank(index: int) -> float:
             meta = self.metas[index]
-            return meta.ccf_rv_err if by_ccf else -np.nan_to_num(meta.snr)
+            if by_ccf:
+                return meta.ccf_rv_err if meta.ccf_rv_err > 0 else math.inf
+            return -np.nan_to_num(meta.snr)
 
         return sorted(indices, key=rank)
 
@@ -131,7 +132,7 @@ class Era:
         ]
         return self.compute.call(
             place, spectra, grid, curve, *self.compute.stack(scalars),
-            degree=self.degree, threshold=self.settings.outlier_sigma, log_ratio=log_ratio,
+            degree=self.settings.continuum_degree, threshold=self.settings.outlier_sigma, log_ratio=log_ratio,
             precision=self.settings.precision,
         )  # fmt: skip
 

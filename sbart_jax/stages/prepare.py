@@ -8,7 +8,7 @@ import numpy as np
 from ..core.placement import Curve
 from ..errors import InputError
 from ..inference.order_fits import weighted_mean
-from ..masks.orders import select_orders
+from ..masks.orders import negligible, select_orders
 from ..template.template import Template
 from .align import Alignment, align, ccf_agrees, ccf_offsets, moved, zero_point
 from .build import build_template, within_airmass
@@ -114,6 +114,9 @@ def _plan(
     known = np.isfinite(template._variance)
     usable = np.array([alignments[index].usable for index in wanted]) & known.any(axis=1)
     information = np.array([alignments[index].information for index in wanted])
+    if template.kind == "mean":
+        # Its noise passes for lines, which gives a faint order far more weight than it has earned.
+        usable &= ~negligible((usable * information).sum(axis=0))
     common = choose_orders(era, wanted, usable, information)
     log_centres = (template._knots.log_wavelength() * known).sum(axis=1) / np.maximum(
         known.sum(axis=1), 1

@@ -88,7 +88,7 @@ def _equations(era: Era, index: int, knots: Knots, velocity: float) -> Equations
         raise NoUsableExposure
     use = era.masks.for_template(pixels, era.metas[index].berv)
     level = (pixels.flux * use).sum(axis=1, dtype=float) / np.maximum(use.sum(axis=1), 1)
-    continuum = np.pad(level[:, None], ((0, 0), (0, era.degree)))
+    continuum = np.pad(level[:, None], ((0, 0), (0, era.settings.continuum_degree)))
     baseline = np.zeros((len(level), knots.size))
     spectrum = Spectrum(*pixels[:3], use)
     return era.compute.once(

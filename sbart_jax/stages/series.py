@@ -46,7 +46,7 @@ def plans(catalog: Catalog, settings: Settings, progress: bool) -> Iterator[tupl
         try:
             with era.compute.scope():
                 template = template_for(era, saved, catalog.star) if saved else None
-                era.set_up(template.kind if template else settings.template[0])
+                era.set_up()
                 if template:
                     plan = plan_with_saved(era, wanted, template)
                 else:

@@ -21,7 +21,10 @@ def survey(stars=8, nights=60, noise=0.3):
 
 
 def test_real_zero_points_correlate_with_rvbanks(shared, tmp_path):
-    assert main(["nzp", str(shared / "data/nzp/terra"), "--site", "lasilla", "--out", str(tmp_path)]) == 0
+    assert (
+        main(["nzp", str(shared / "data/nzp/terra"), "--site", "lasilla", "--out", str(tmp_path)])
+        == 0
+    )
     ours = Table.read(tmp_path / "nzp.csv")
     assert ours.colnames[:4] == ["bjd", "nzp", "nzp_err", "n_stars"]
     theirs = Table.read(shared / "reference/harps_rvbank_nzp.csv")
@@ -70,7 +73,9 @@ def test_a_star_does_not_correct_itself(tmp_path):
     assert found.corrected["S0"]["rv"][10] - before["rv"][10] == pytest.approx(7, abs=1e-5)
     assert before["rv"].std() < 0.5
     found.save(tmp_path, corrected=True)
-    assert list(Table.read(tmp_path / "corrected_S0.csv")["rv"]) == list(found.corrected["S0"]["rv"])
+    assert list(Table.read(tmp_path / "corrected_S0.csv")["rv"]) == list(
+        found.corrected["S0"]["rv"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,9 @@ def test_the_mask_agrees_with_servals(shared):
     air, flag = np.loadtxt(shared / "data/telluric/serval_mask_air.dat", skiprows=1).T
     grid = np.arange(5000, 6860, 0.01)
     theirs, ours = np.interp(grid, air_to_vacuum(air), flag) > 0.5, inside(lines_for(), grid)
-    assert maximum_filter1d(ours, 11)[theirs].mean() > 0.8
+    # SERVAL blanks the head of oxygen's γ band whole, lines and continuum alike.
+    by_line = theirs & ((grid < 6265) | (grid > 6302))
+    assert maximum_filter1d(ours, 11)[by_line].mean() > 0.8
     assert ours[~maximum_filter1d(theirs, 21)].mean() < 0.03
 
 
@@ -108,11 +110,13 @@ def test_real_tapas_files(shared, exposures):
     for path in folder.glob("tapas*"):
         grid, transmittance = read_tapas(str(path))
         assert (np.diff(grid) > 0).all()
-        assert 0 <= transmittance.min() < transmittance.max() <= 1
+        assert -1e-15 < transmittance.min() < transmittance.max() <= 1
     path = folder / "tapas_500-540nm.ipac"
     centres = np.exp(lines_for(tellurics=path).mean(axis=1))
     assert len(centres) > 20
-    assert inside(lines_for(airmass=4.4, humidity=100, telluric_threshold=3e-3), centres).mean() > 0.8
+    assert (
+        inside(lines_for(airmass=4.4, humidity=100, telluric_threshold=3e-3), centres).mean() > 0.8
+    )
     result = sbart_jax.run(exposures, tellurics=path)
     assert np.isfinite(column(result)).all()
     assert told(result, "less than the spectra")

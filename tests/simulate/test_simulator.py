@@ -13,7 +13,9 @@ def test_files_and_arrays_are_the_same_series(clean, exposures):
     assert_same(sbart_jax.run(exposures), clean, within=1e-3)
 
 
-@pytest.mark.parametrize(("instrument", "shape"), [("HARPS", (72, 4096)), ("ESPRESSO", (170, 9111))])
+@pytest.mark.parametrize(
+    ("instrument", "shape"), [("HARPS", (72, 4096)), ("ESPRESSO", (170, 9111))]
+)
 def test_files_have_the_instruments_shape(tmp_path, instrument, shape):
     simulated = simulation(instrument=instrument, orders=None, epochs=1)
     simulated.write(tmp_path)
@@ -44,5 +46,5 @@ def test_noise_and_each_effect_have_their_stated_size():
     assert np.std((flux(noise=True) - exact.flux) / exact.error) == pytest.approx(1, abs=0.02)
     assert np.std(flux(pattern=0.003) / exact.flux) == pytest.approx(0.003, rel=0.03)
     assert np.sum(flux(cosmic_rays=2) != exact.flux) == 12
-    assert 0.97 < np.min(flux(micro_tellurics=0.001) / exact.flux) < 0.999
+    assert 2e-5 < np.mean(1 - flux(micro_tellurics=0.001) / exact.flux) < 2e-4
     assert np.min(flux(tellurics=True) / exact.flux) < 0.95

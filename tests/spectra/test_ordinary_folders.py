@@ -117,7 +117,7 @@ def test_same_velocities(folder, clean, change):
 
 def test_globs_and_lists_of_files(folder, clean):
     assert_same(sbart_jax.run(folder.parent / "**/SIM*.fits"), clean)
-    assert_same(sbart_jax.run(reversed(sorted(folder.glob("*.fits")))), clean)
+    assert_same(sbart_jax.run(iter(sorted(folder.glob("*.fits"), reverse=True))), clean)
 
 
 def test_text_lists_however_saved(folder, clean):

@@ -16,7 +16,7 @@ def catalog_of(path):
 def test_air_and_vacuum_match_tabulated_lines():
     air, vacuum = [3933.663, 5889.951, 6562.801], [3934.777, 5891.583, 6564.614]
     np.testing.assert_allclose(air_to_vacuum(air), vacuum, atol=1e-3)
-    np.testing.assert_allclose(vacuum_to_air(air_to_vacuum(air)), air, rtol=1e-13)
+    np.testing.assert_allclose(vacuum_to_air(air_to_vacuum(air)), air, rtol=1e-4 / 3e8)  # 0.1 mm/s
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,9 @@ def test_mean_template_equals_the_mean_of_scipys_splines():
     wavelength = template.wavelength[2, inside] - 4800
     ratio = CubicSpline(grid - 4800, mean)(wavelength) / template.flux[2, inside]
     # They differ by the straight continuum that the template is divided by.
-    np.testing.assert_allclose(ratio, np.polyval(np.polyfit(wavelength, ratio, 1), wavelength), 1e-5)
+    np.testing.assert_allclose(
+        ratio, np.polyval(np.polyfit(wavelength, ratio, 1), wavelength), 1e-5
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -39,7 +41,10 @@ def test_template_errors_describe_its_noise(kind):
         templates += sbart_jax.run(noisy, template=kind).templates.values()
     first, second = templates
     moved = np.array(
-        [np.interp(*row) for row in zip(first.wavelength, second.wavelength, second.flux, strict=True)]
+        [
+            np.interp(*row)
+            for row in zip(first.wavelength, second.wavelength, second.flux, strict=True)
+        ]
     )
     # Both errors are cautious: the paper interpolates variances, and a posterior's width also
     # covers what smoothing takes away.
