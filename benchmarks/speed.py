@@ -69,17 +69,21 @@ def unpack(tars, folder):
     return folder
 
 
+def days_later(tar, days):
+    return re.sub(
+        rb"(DRS BJD *= *)(\d{7})",
+        lambda card: b"%s%d" % (card[1], int(card[2]) + days),
+        tar.read_bytes(),
+    )
+
+
 def harps_series(folder):
     """The real archive tars, repeated under later dates."""
     folder.mkdir()
     tars = sorted(BARNARD.glob("*.tar"))
     for index in range(MANY):
-        data = re.sub(
-            rb"(DRS BJD *= *)(\d{7})",
-            lambda card, days=index // len(tars): b"%s%d" % (card[1], int(card[2]) + days),
-            tars[index % len(tars)].read_bytes(),
-        )
-        (folder / f"{index:04}.tar").write_bytes(data)
+        days, which = divmod(index, len(tars))
+        (folder / f"{index:04}.tar").write_bytes(days_later(tars[which], days))
     return sorted(folder.iterdir())
 
 

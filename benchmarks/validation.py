@@ -7,7 +7,6 @@ python benchmarks/validation.py grid       # or some of: grid planet night paper
 import itertools
 import logging
 import multiprocessing
-import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
@@ -16,6 +15,7 @@ from pages import SHARED, markdown_table, replace_section
 
 import sbart_jax
 from sbart_jax import Simulation
+from sbart_jax.cli.process import tune_process
 
 logging.getLogger("sbart_jax").setLevel(logging.ERROR)
 ORDERS = {"HARPS": 12, "ESPRESSO": 6}
@@ -69,7 +69,9 @@ def grid_cell(cell):
     ]
     excess = np.median([np.median(t["rv_err"] / t["photon_limit"]) for t, _ in runs])
     lost = len(runs) * epochs - sum(len(error) for _, error in runs)
-    return scatter(runs), significance(runs, lambda berv: berv), *phase, excess, lost
+    figures = scatter(runs), significance(runs, lambda berv: berv), *phase, excess, lost
+    print(cell, np.round(figures, 3), file=sys.stderr, flush=True)
+    return figures
 
 
 def grid(pool):
@@ -198,7 +200,8 @@ def real(pool):
 
 if __name__ == "__main__":
     sections = {section.__name__: section for section in (real, paper, night, planet, grid)}
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
+    tune_process()
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(mp_context=spawn, initializer=tune_process) as workers:
         for name in sys.argv[1:] or sections:
             replace_section("validation.md", name, sections[name](workers))

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -7,8 +8,13 @@ import pytest
 from helpers import SMALL
 
 import sbart_jax
+from sbart_jax.cli import process
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# As the command does, for speed. Workers inherit the environment.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+process._reuse_memory()
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

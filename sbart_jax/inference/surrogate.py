@@ -14,7 +14,9 @@ from jax import Array
 
 _FIRST_REACH = 8.0  # standard deviations
 _NEGLIGIBLE = 16.0  # nats below the maximum
-_DEGREES = {1: (16, 32, 64, 128, 256), 2: (6, 12, 24), 3: (4, 8, 16)}
+_TOO_DEEP = 50.0  # nats; a Gaussian falls by 32 over the first reach
+_FIRST_DEGREE = {1: 16, 2: 6, 3: 4}  # by the number of parameters
+_MAX_DEGREE, _MAX_NODES = 256, 3000
 _CHECKS = 6  # for each parameter
 
 
@@ -68,33 +70,52 @@ def build_surrogate(
                 known[point] = exact(point)
         return np.array([known[point] for point in points])
 
-    def grid(box: np.ndarray, degree: int) -> np.ndarray:
-        units = np.array(list(itertools.product(_nodes(degree), repeat=len(names))))
-        return values_at(box, units).reshape((degree + 1,) * len(names))
+    def grid(box: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+        units = np.array(list(itertools.product(*map(_nodes, degrees))))
+        return values_at(box, units).reshape(degrees + 1)
 
-    degrees = _DEGREES[len(names)]
-    reach = _FIRST_REACH * np.array([-sigma, sigma])
+    degrees = np.full(len(names), _FIRST_DEGREE[len(names)])
+    reach = _first_reach(exact, mean, sigma, bounds)
     while True:
         box = np.clip(mean + reach, *bounds)
-        values = grid(box, degrees[0])
+        values = grid(box, degrees)
         faces = [[values.take(end, axis).max() for axis in range(len(names))] for end in (0, -1)]
         cut_short = (np.array(faces) > values.max() - _NEGLIGIBLE) & (box != bounds)
         if not cut_short.any():
             break
-        reach[cut_short] *= 2
+        reach *= np.where(cut_short, 2 ** (1 / powers), 1)
     # Half of the checks fall near the middle, where the posterior's mass is.
     checks = np.random.default_rng(0).uniform(-1, 1, (_CHECKS * len(names), len(names)))
     checks[::2] *= 0.3
     truth = values_at(box, checks) - values.max()
-    for degree in degrees:
-        coefficients = grid(box, degree) - values.max()
-        inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(_nodes(degree), degree))
-        for _ in names:
+    while degrees.max() <= _MAX_DEGREE and np.prod(degrees + 1) <= _MAX_NODES:
+        coefficients = grid(box, degrees) - values.max()
+        for degree in degrees:
+            inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(_nodes(degree), degree))
             coefficients = np.tensordot(coefficients, inverse, (0, 1))
         error = np.abs([_on_host(coefficients, check) for check in checks] - truth).max()
         if error <= tolerance:
             return Surrogate(coefficients, box[0], box[1], error)
+        last_terms = [np.abs(coefficients.take([-2, -1], axis)).sum() for axis in range(len(names))]
+        degrees[np.argmax(last_terms)] *= 2
     return None
+
+
+def _first_reach(
+    exact: Callable[[tuple[float, ...]], float],
+    mean: np.ndarray,
+    sigma: np.ndarray,
+    bounds: np.ndarray,
+) -> np.ndarray:
+    """From the mean to the (2, parameters) faces. A flat top, as of a jitter near zero, makes
+    `sigma` far too large, so a face that lies too deep is drawn in."""
+    reach = _FIRST_REACH * np.array([-sigma, sigma])
+    floor = exact(tuple(mean)) - _TOO_DEEP
+    for face, axis in np.ndindex(reach.shape):
+        along = np.arange(len(mean)) == axis
+        while exact(tuple(np.clip(mean + along * reach[face], *bounds))) < floor:
+            reach[face, axis] *= 0.8
+    return reach
 
 
 def _nodes(degree: int) -> np.ndarray:

@@ -92,8 +92,22 @@ def make_target(
     return Target(density, box[0], box[1], centre, scale, key), error
 
 
+def _padded_alike(targets: Sequence[Target]) -> list[Target]:
+    """With zeros added to the interpolants, since each shape is compiled on its own."""
+    shapes = [t.density.shape for t in targets if not isinstance(t.density, Likelihood)]
+    largest = np.max(shapes or [0], axis=0)
+
+    def padded(density: Any) -> Any:
+        if isinstance(density, Likelihood):
+            return density
+        return np.pad(density, [(0, extra) for extra in largest - density.shape])
+
+    return [target._replace(density=padded(target.density)) for target in targets]
+
+
 def chunks(targets: Sequence[Target]) -> Iterator[tuple[list[int], Target]]:
     """Targets of one form stacked for `vmap`, with their indices. The last fills a short chunk."""
+    targets = _padded_alike(targets)
     forms = defaultdict(list)
     for index, target in enumerate(targets):
         forms[tuple(map(np.shape, jax.tree.leaves(target)))].append(index)

@@ -62,7 +62,17 @@ def estimate_all(
                 estimates[index] = failure(size, "template_too_small")
             elif not plan.orders[index].any():
                 estimates[index] = failure(size, "no_orders")
+            elif "slope" in settings._parameters:
+                position = settings._parameters.index("slope")
+                estimates[index] = _about_the_series(estimates[index], position, measurement.share)
     return outcomes
+
+
+def _about_the_series(estimate: Estimate, position: int, share: float) -> Estimate:
+    """Move a parameter from the other exposures' zero point to that of them all."""
+    offset = -share * estimate.mean * (np.arange(len(estimate.mean)) == position)
+    draws = None if estimate.draws is None else estimate.draws + offset
+    return estimate._replace(mean=estimate.mean + offset, draws=draws)
 
 
 def _combine_orders(measured: Measured) -> tuple[Measured, dict[int, Estimate]]:

@@ -18,6 +18,7 @@ from .prepare import Plan
 
 FEWEST_IN_TEMPLATE = 3
 _POOR_FIT = 10.0  # times the series' median χ²
+_WIDE_POSTERIOR = 0.2  # of a resolution element
 _COPIED = ("ccf_fwhm", "ccf_contrast", "ccf_bisector")
 _METHOD_COLUMNS = {
     "nuts": ("r_hat", "ess", "divergences", "surrogate_error"),
@@ -123,6 +124,7 @@ def make_rows(
         }
         rows.append(Row(values, orders, estimate))
     _notice_missing_lines(era, plan, rows)
+    _notice_wide_posteriors(era, rows)
     return rows
 
 
@@ -138,6 +140,15 @@ def _method_columns(era: Era, estimate: Estimate) -> dict[str, float]:
     for name in _METHOD_COLUMNS.get(era.settings.method, ()):
         columns[name] = float((estimate.columns or {}).get(name, math.nan))
     return columns
+
+
+def _notice_wide_posteriors(era: Era, rows: list[Row]) -> None:
+    limit = _WIDE_POSTERIOR * SPEED_OF_LIGHT / era.resolution
+    if count := sum(row.estimate.sigma[0] > limit for row in rows):
+        era.notices.append(
+            f"{era.name}: {count} exposures have errors above {limit:.0f} m/s. So weak a signal "
+            "can give a skewed posterior, or several peaks, and the true error can be larger."
+        )
 
 
 def _notice_missing_lines(era: Era, plan: Plan, rows: list[Row]) -> None:

@@ -89,7 +89,7 @@ def test_jitter_and_slope_are_recovered():
     assert table["jitter"][1:].max() < 0.003
     assert abs(table["slope"][0] - (injected[0] - injected[1:].mean())) < 3 * table["slope_err"][0]
     # The slope is the chromatic index, fitted in another way.
-    assert np.all(np.abs(table["slope"] - table["crx"]) < table["slope_err"])
+    assert np.all(np.abs(table["slope"] - table["crx"]) < 0.3 * table["slope_err"])
 
 
 @pytest.mark.parametrize("method", ["nuts", "vi"])
@@ -97,6 +97,7 @@ def test_samplers_work_on_three_parameters(method):
     (_, expected), (_, result) = with_jitter_and_slope("laplace"), with_jitter_and_slope(method)
     assert_agree(result, expected, ("rv", "slope"))
     assert result.table["jitter"][0] == pytest.approx(expected.table["jitter"][0], rel=0.005)
+    assert column(result, "surrogate_error").max() < 0.01
     assert set(result.samples["posterior"]) == {"rv", "jitter", "slope"}
 
 
@@ -123,7 +124,7 @@ def test_an_interpolant_that_misses_its_tolerance_is_refused():
 
 def test_a_skewed_posterior_needs_nuts_or_the_skewed_guide():
     bright = simulation(orders=1, line_density=0.02, snr=300, star="Few lines")
-    faint = replace(bright, snr=2.5, seed=1, start=2459400, epochs=12)
+    faint = replace(bright, snr=7, seed=1, start=2459400, epochs=12)
     found = sbart_jax.likelihoods(
         bright.exposures() + faint.exposures(), select="snr<10", template_select="snr>10"
     )
