@@ -132,8 +132,8 @@ class Era:
         ]
         return self.compute.call(
             place, spectra, grid, curve, *self.compute.stack(scalars),
-            degree=self.settings.continuum_degree, threshold=self.settings.outlier_sigma, log_ratio=log_ratio,
-            precision=self.settings.precision,
+            degree=self.settings.continuum_degree, threshold=self.settings.outlier_sigma,
+            log_ratio=log_ratio, precision=self.settings.precision,
         )  # fmt: skip
 
     def release(self) -> None:
