@@ -123,7 +123,7 @@ def test_an_interpolant_that_misses_its_tolerance_is_refused():
 
 
 def test_a_skewed_posterior_needs_nuts_or_the_skewed_guide():
-    bright = simulation(orders=1, line_density=0.02, snr=300, star="Few lines")
+    bright = simulation(orders=1, line_density=0.02, snr=300, amplitude=0, star="Few lines")
     faint = replace(bright, snr=7, seed=1, start=2459400, epochs=12)
     found = sbart_jax.likelihoods(
         bright.exposures() + faint.exposures(), select="snr<10", template_select="snr>10"

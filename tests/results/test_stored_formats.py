@@ -1,0 +1,51 @@
+"""What earlier releases wrote still opens whole. The files in tests/stored are never rewritten."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import assert_same, column
+
+import sbart_jax
+
+V1 = Path(__file__).resolve().parents[1] / "stored/v1"
+
+
+def stored_exposures():
+    with np.load(V1 / "spectra.npz") as arrays:
+        return [
+            sbart_jax.Exposure(**{name: arrays[name][index] for name in arrays})
+            for index in range(len(arrays["bjd"]))
+        ]
+
+
+@pytest.mark.parametrize("kind", ["smooth", "mean"])
+def test_a_version_1_result_opens_whole_and_saves_again(kind, tmp_path):
+    sbart_jax.load(V1 / kind).save(tmp_path)
+    for result in map(sbart_jax.load, (V1 / kind, tmp_path)):
+        for name, table in {"rvs": result.table, "orders": result.orders}.items():
+            with (V1 / kind / f"{name}.csv").open() as file:
+                rows = list(csv.DictReader(file))
+            assert set(rows[0]) <= set(table.colnames)
+            np.testing.assert_array_equal(table["rv"], [float(row["rv"]) for row in rows])
+        assert list(result.rejected["reason"]) == ["not selected: snr>50 (it is 10)"]
+        assert result.record["settings"]["template"] == [kind]
+        (template,) = result.templates.values()
+        assert (template.kind, template.n_exposures) == (kind, 5)
+        assert np.nanmedian(template.flux) > 0
+
+
+def test_version_1_draws_open():
+    result = sbart_jax.load(V1 / "smooth")
+    draws = result.samples["posterior"]["rv"]
+    np.testing.assert_allclose(draws.mean(("chain", "draw")), column(result), rtol=0, atol=1e-5)
+    assert "diverging" in result.samples["sample_stats"]
+
+
+@pytest.mark.parametrize("kind", ["smooth", "mean"])
+def test_a_version_1_template_still_gives_its_velocities(kind):
+    stored, (template,) = sbart_jax.load(V1 / kind), (V1 / kind).glob("template_*.fits")
+    again = sbart_jax.run(stored_exposures(), template=template, select="snr>50")
+    # The smooth sample's velocities are means of few draws.
+    assert_same(again, stored, within=0.3 * column(stored, "rv_err").min())
