@@ -8,7 +8,7 @@ import platform
 import sys
 from contextlib import suppress
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc.h
 
 
 def tune_process() -> None:
@@ -41,5 +41,7 @@ def _reuse_memory() -> None:
     """glibc hands each large array back to the system, and the next one faults in page by page."""
     if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
-        libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        # A thread's own arena is too small for ESPRESSO's arrays.
+        libc.mallopt(_M_ARENA_MAX, 1)
         libc.mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
