@@ -18,9 +18,9 @@ from sbart_jax import Simulation
 from sbart_jax.cli.process import tune_process
 
 logging.getLogger("sbart_jax").setLevel(logging.ERROR)
-ORDERS = {"HARPS": 12, "ESPRESSO": 6}
+ORDERS = {"HARPS": 6, "ESPRESSO": 3}
 PIXEL = {"HARPS": 820.0, "ESPRESSO": 500.0}  # m/s
-FREEDOM = 400  # in each cell, so that its scatter is good to 3.5%
+FREEDOM = 297  # in each cell, so that its scatter is good to 4%
 
 
 def errors(simulation, **settings):
