@@ -44,7 +44,7 @@ def assemble(
     if catalog.rejected:
         file, reason = catalog.rejected[0]
         notices.append(
-            f"{len(catalog.rejected)} files were left out (see rejected.csv), such as "
+            f"Files left out: {len(catalog.rejected)} (see rejected.csv), such as "
             f"{file.split('/')[-1]}: {reason}."
         )
     record = {

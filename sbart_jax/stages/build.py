@@ -28,7 +28,7 @@ def within_airmass(era: Era, indices: Sequence[int]) -> list[int]:
         limit = _AIRMASS_SLACK * np.sort(airmasses)[:fewest][-1]
         taken = airmasses[airmasses <= limit]
         era.notices.append(
-            f"{era.name}: only {passing} exposures lie below airmass "
+            f"{era.name}: {passing} of {len(indices)} exposures lie below airmass "
             f"{era.settings.template_max_airmass:g}, so the template takes the best "
             f"{len(taken)}, up to airmass {taken.max():.2f}."
         )

@@ -79,7 +79,7 @@ def test_the_airmass_cut_and_its_fallback(exposures):
     airmasses = [1.7, 1.8, 1.9, 2.0, 2.1, 2.9]
     high = sbart_jax.run([replace(e, airmass=a) for e, a in zip(exposures, airmasses, strict=True)])
     assert list(high.table["in_template"]) == [1, 1, 1, 1, 1, 0]
-    assert told(high, "only 0 exposures lie below airmass 1.5")
+    assert told(high, "0 of 6 exposures lie below airmass 1.5")
 
 
 def test_warnings_of_few_exposures_and_little_berv(exposures, clean):
