@@ -87,14 +87,24 @@ def read_table(path: str | os.PathLike[str], *, numbers: int) -> tuple[list[list
             if sum(is_number) >= numbers and (
                 is_number[0] or separator != " " or all(is_number[1:])
             ):
-                above = [_cells(text.lstrip("# "), separator) for _, text in lines[:first]]
+                start = first
+                while start and _is_damaged_row(lines[start - 1][1], separator, cells, numbers):
+                    start -= 1
+                above = [_cells(text.lstrip("# "), separator) for _, text in lines[:start]]
                 rows = [
                     Row(index, _cells(text, separator))
-                    for index, text in lines[first:]
+                    for index, text in lines[start:]
                     if not text.lstrip().startswith("#")
                 ]
                 return above, rows
     raise InputError(f"{path}: found no row with {numbers} numbers")
+
+
+def _is_damaged_row(line: str, separator: str, sound: list[str], numbers: int) -> bool:
+    """Data with a bad cell, which must not pass for a title and be dropped."""
+    cells = _cells(line, separator)
+    decimals = sum(bool(re.fullmatch(r"\W?\d+\W\d+\W?", cell)) for cell in cells)
+    return len(cells) == len(sound) and decimals >= numbers - 1 and line.lstrip()[0] != "#"
 
 
 def _cells(line: str, separator: str) -> list[str]:

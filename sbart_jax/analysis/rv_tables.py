@@ -85,7 +85,7 @@ def _from_text(path: Path, rv_unit: str | None, notices: list[str]) -> Series:
     marks = {mark for own in cells for cell in own[:3] for mark in ".," if mark in cell}
     if len(marks) > 1:
         raise InputError("has both points and commas in its numbers: remove thousands separators")
-    if np.isnan(values[0]).any():
+    if np.isnan(values).any(axis=1).all():
         raise InputError(f"line {rows[0].line}: expected time, velocity and error")
     in_km = rv_unit == "km/s" or (rv_unit is None and bool(re.search(r"km\W?s", labels[1], re.I)))
     if rv_unit is None and not in_km and np.nanmedian(values[:, 2]) < _SMALLEST_IN_M_PER_S:

@@ -8,7 +8,7 @@ from helpers import C, as_people_save, assert_same, column, simulation, told
 import sbart_jax
 from sbart_jax import Exposure, InputError, Settings
 from sbart_jax.masks import intervals
-from sbart_jax.masks.orders import select_orders
+from sbart_jax.masks.orders import negligible, select_orders
 from sbart_jax.masks.pixel_mask import Masks
 from sbart_jax.masks.stellar import stellar_ranges
 from sbart_jax.spectra.pixels import to_pixels
@@ -49,6 +49,12 @@ def test_users_ranges_however_saved(tmp_path, text):
         (tmp_path / "ranges.txt").write_bytes(saved)
         found = stellar_ranges(Settings(mask_ranges=tmp_path / "ranges.txt"))
         np.testing.assert_array_equal(found, expected)
+
+
+def test_a_damaged_first_row_is_not_taken_for_a_title(tmp_path):
+    (tmp_path / "ranges.csv").write_text("start,end\nn/a,5010.25\n6100,6101\n")
+    with pytest.raises(InputError, match="line 2"):
+        stellar_ranges(Settings(mask_ranges=tmp_path / "ranges.csv"))
 
 
 @pytest.mark.parametrize("entry", ["500:501", "5010:5000", "missing.txt"])
@@ -103,3 +109,7 @@ def test_one_poor_exposure_does_not_cost_the_others_their_orders(exposures):
     assert set(papers.table["n_orders"]) == {chosen.table["n_orders"].max() - 3}
     assert column(chosen, "rv_err")[0] < 0.7 * column(papers, "rv_err")[0]
     assert told(chosen, "The others keep 3 more orders")
+
+
+def test_negligible_orders_together_hold_under_a_thousandth():
+    assert list(negligible(np.array([0.6, 1000, 0, 0.3, 0.5]))) == [False, False, True, True, True]
