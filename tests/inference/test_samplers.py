@@ -52,7 +52,9 @@ def test_nuts_is_seeded_and_flags_a_missed_target(exposures):
     assert first.samples["posterior"].sizes["draw"] == 200
 
 
-def test_sampling_the_exact_likelihood(exposures, laplace):
+def test_sampling_the_exact_likelihood():
+    exposures = simulation(orders=1).exposures()
+    laplace = sbart_jax.run(exposures)
     one = {"select": f"bjd={exposures[0].bjd}", "template_select": "snr>0"}
     result = sbart_jax.run(exposures, method="nuts", surrogate=False, target_ess=400, **one)
     assert np.isnan(result.table["surrogate_error"][0])
