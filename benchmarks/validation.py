@@ -1,7 +1,7 @@
 """Do the error bars hold? Simulated series with known velocities, over a grid of conditions.
 
 python benchmarks/validation.py            # every section; rewrites docs/validation.md's tables
-python benchmarks/validation.py grid       # or some of: grid planet night paper real
+python benchmarks/validation.py grid       # or some of: grid planet shallow night paper real
 """
 
 import itertools
@@ -153,6 +153,20 @@ def night(pool):
     return markdown_table(["Added to the spectra", *TEMPLATES], pool.map(night_case, cases))
 
 
+def shallow_case(vsini):
+    row = [vsini]
+    for tellurics, threshold in ((False, 0.01), (True, 0.01), (True, 0.002)):
+        series = Simulation(epochs=30, vsini=1e3 * vsini, tellurics=tellurics, noise=False)
+        table, error = errors(series, telluric_threshold=threshold)
+        row.append(f"{error.std():.3f} ({np.median(table['rv_err']):.2f})")
+    return row
+
+
+def shallow(pool):
+    heads = ["v sin i, km/s", "No tellurics", "Tellurics", "With `--telluric-threshold 0.002`"]
+    return markdown_table(heads, pool.map(shallow_case, (2, 15)))
+
+
 def paper_case(case):
     label, options, seeds = case
     series = [Simulation(seed=seed, **options) for seed in range(seeds)]
@@ -199,7 +213,7 @@ def real(pool):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (real, paper, night, planet, grid)}
+    sections = {section.__name__: section for section in (real, paper, night, shallow, planet, grid)}
     tune_process()
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(mp_context=spawn, initializer=tune_process) as workers:

@@ -35,7 +35,7 @@ def test_an_orders_minimum_and_error_equal_scipys(likelihoods):
 
 def test_a_minimum_past_the_edge_is_retried_once_and_then_rejected(likelihoods):
     likelihood = likelihoods[0]
-    expected = velocities(likelihood)[0][1]
+    expected = float(velocities(likelihood)[0][1])
 
     def moved_by(offset):
         """The same spectrum, as if the search had begun `offset` m/s from order 1's minimum."""

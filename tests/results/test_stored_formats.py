@@ -29,7 +29,7 @@ def test_a_version_1_result_opens_whole_and_saves_again(kind, tmp_path):
                 rows = list(csv.DictReader(file))
             assert set(rows[0]) <= set(table.colnames)
             np.testing.assert_array_equal(table["rv"], [float(row["rv"]) for row in rows])
-        assert list(result.rejected["reason"]) == ["not selected: snr>50 (it is 10)"]
+        assert list(result.rejected["reason"]) == ["not selected: snr>50 (it is 10.0)"]
         assert result.record["settings"]["template"] == [kind]
         (template,) = result.templates.values()
         assert (template.kind, template.n_exposures) == (kind, 5)
@@ -46,6 +46,7 @@ def test_version_1_draws_open():
 @pytest.mark.parametrize("kind", ["smooth", "mean"])
 def test_a_version_1_template_still_gives_its_velocities(kind):
     stored, (template,) = sbart_jax.load(V1 / kind), (V1 / kind).glob("template_*.fits")
-    again = sbart_jax.run(stored_exposures(), template=template, select="snr>50")
+    settings = {name: stored.record["settings"][name] for name in ("select", "outlier_sigma")}
+    again = sbart_jax.run(stored_exposures(), template=template, **settings)
     # The smooth sample's velocities are means of few draws.
     assert_same(again, stored, within=0.3 * column(stored, "rv_err").min())

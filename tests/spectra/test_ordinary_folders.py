@@ -16,6 +16,7 @@ from helpers import (
     column,
     edit,
     reasons,
+    simulation,
     spectra_in,
     told,
 )
@@ -160,14 +161,16 @@ def test_one_ccf_mask_serves_the_series(folder, clean):
         sbart_jax.run(folder, ccf_mask="M2")
 
 
-@pytest.mark.parametrize("template", ["smooth", "mean"])
-def test_missing_and_wrong_ccfs(folder, clean_folder, template):
-    expected = sbart_jax.run(clean_folder, template=template)
-    ccfs = ccfs_in(folder)
+# The mean template keeps a few percent of its CCFs' errors, and six orders have 2 m/s of those.
+@pytest.mark.parametrize(("template", "orders"), [("smooth", 6), ("mean", 72)])
+def test_missing_and_wrong_ccfs(tmp_path, template, orders):
+    simulation(orders=orders).write(tmp_path)
+    expected = sbart_jax.run(tmp_path, template=template)
+    ccfs = ccfs_in(tmp_path)
     best = column(expected, "ccf_rv_err").argmin()
     edit(ccfs.pop(best), {"ESO DRS CCF RV": 22.0})
     ccfs[0].unlink()
-    result = sbart_jax.run(folder, template=template)
+    result = sbart_jax.run(tmp_path, template=template)
     np.testing.assert_allclose(centred(column(result)), centred(column(expected)), atol=0.1)
     assert abs(np.mean(column(result) - column(expected))) < 2
     assert result.table["flags"][best] == "ccf_mismatch"

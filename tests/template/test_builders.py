@@ -12,7 +12,8 @@ KINDS = ["smooth", "mean"]
 
 def test_mean_template_equals_the_mean_of_scipys_splines():
     exposures = simulation(cosmic_rays=0, tellurics=False).exposures()
-    (template,) = sbart_jax.run(exposures, template="mean", tellurics="none").templates.values()
+    result = sbart_jax.run(exposures, template="mean", tellurics="none", continuum_degree=1)
+    (template,) = result.templates.values()
     at_rest = [e.wavelength[2] / (1 + e.ccf_rv / C) for e in exposures]
     grid = at_rest[np.argmin([e.ccf_rv_err for e in exposures])][1500:2500]
     mean = np.mean(
