@@ -213,7 +213,9 @@ def real(pool):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (real, paper, night, shallow, planet, grid)}
+    sections = {
+        section.__name__: section for section in (real, paper, night, shallow, planet, grid)
+    }
     tune_process()
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(mp_context=spawn, initializer=tune_process) as workers:

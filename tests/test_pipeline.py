@@ -30,9 +30,7 @@ def test_noiseless_files_are_right_to_centimetres_a_second(tmp_path, instrument,
     )  # fmt: skip
     simulated.write(tmp_path)
     result = sbart_jax.run(tmp_path, template=template)
-    # The paper's cubic resampling of HARPS's coarse pixels itself errs by up to 3 cm/s.
-    within = 0.035 if (instrument, template) == ("HARPS", "mean") else 0.02
-    np.testing.assert_allclose(column(result), simulated.truth()["rv"], rtol=0, atol=within)
+    np.testing.assert_allclose(column(result), simulated.truth()["rv"], rtol=0, atol=0.02)
 
 
 def test_drift_is_removed_and_reported(clean):

@@ -27,6 +27,16 @@ def interpolate(x: Array, y: Array, at: Array) -> Array:
     return a * y[i] + b * y[i + 1] + bend * (h[i] ** 2 / 6)[:, None]
 
 
+def remainder(x: Array, y: Array, at: Array) -> Array:
+    """What `interpolate` misses of a smooth (n,) `y` between nearly even points: the terms in its
+    fourth and fifth differences. The second is odd, so it shifts lines."""
+    fourth = jnp.pad(jnp.diff(y, 4), 2)
+    i = jnp.clip(jnp.searchsorted(x, at) - 1, 0, len(x) - 2)
+    t = jnp.clip((at - x[i]) / (x[i + 1] - x[i]), 0, 1)
+    arch, fifth = t * (1 - t), fourth[i + 1] - fourth[i]
+    return arch**2 * (fourth[i] + fifth * (2 + t) / 5) / 24 + arch * (1 - 2 * t) * fifth / 180
+
+
 def interpolated_variance(x: Array, error: Array, at: Array) -> Array:
     """Variance of `interpolate` at (m,) points, for independent (n,) errors, in O(n)."""
     combs = jnp.arange(len(x))[:, None] % _COMB == jnp.arange(_COMB)

@@ -63,7 +63,7 @@ def resample(spectrum: Spectrum, velocity: Array, continuum: Array, target: Arra
 
 
 def average(sums: Sums, target: Array, knots: Array) -> Curve:
-    """The mean's natural spline as a B-spline on even `knots`, with interpolated variance."""
+    """The mean's spline as a B-spline on even `knots`, with interpolated variance."""
 
     def one_order(sums: Sums, target: Array, knots: Array) -> Curve:
         x, at = target - target[0], knots - target[0]
@@ -72,6 +72,7 @@ def average(sums: Sums, target: Array, knots: Array) -> Curve:
         # leaves no step where one is.
         mean = _bridged(sums.flux / sums.level, good)
         values = spline.interpolate(x, mean[:, None], jnp.clip(at, x[0], x[-1]))
+        values += spline.remainder(x, mean, at)[:, None]
         ones = jnp.ones(len(at))
         coefficients = jax.lax.linalg.tridiagonal_solve(
             ones.at[0].set(0), 4 * ones, ones.at[-1].set(0), 6 * values

@@ -30,6 +30,14 @@ def test_natural_spline_equals_scipys(seed):
     np.testing.assert_allclose(jax.jit(spline.interpolate)(x, y, at), expected, atol=1e-12)
 
 
+def test_the_remainder_brings_a_spline_to_the_sine_that_it_samples(seed):
+    random = np.random.default_rng(seed)
+    x, at, phase = np.arange(80.0), random.uniform(20, 60, 200), random.uniform(0, 6)
+    y = np.sin(0.1 * x + phase)
+    missed = np.sin(0.1 * at + phase) - CubicSpline(x, y)(at)
+    assert np.std(missed - jax.jit(spline.remainder)(x, y, at)) < 0.01 * np.std(missed)
+
+
 def test_spline_variance_equals_the_dense_jacobians(seed):
     random = np.random.default_rng(seed)
     (x, at), error = uneven(random), random.uniform(0.5, 3, 80)
