@@ -81,9 +81,8 @@ def _eras(result: Result) -> Iterator[tuple[str, Columns]]:
 
 
 def _points(axes: Any, x: Any, y: Any, error: Any, **style: Any) -> None:
-    axes.errorbar(
-        x, y, error, fmt="o", markersize=4 if len(x) < 100 else 2, elinewidth=0.8, **style
-    )
+    size, width = (4, 0.8) if len(x) < 100 else (2, 0.3)
+    axes.errorbar(x, y, error, fmt="o", markersize=size, elinewidth=width, **style)
 
 
 def velocities(result: Result, *, figure: Figure | None = None) -> Figure:

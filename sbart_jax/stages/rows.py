@@ -19,6 +19,7 @@ from .prepare import Plan
 FEWEST_IN_TEMPLATE = 3
 _POOR_FIT = 10.0  # times the series' median χ²
 _WIDE_POSTERIOR = 0.2  # of a resolution element
+_LEAST_ERROR_RATIO = 0.85
 _COPIED = ("ccf_fwhm", "ccf_contrast", "ccf_bisector")
 _METHOD_COLUMNS = {
     "nuts": ("r_hat", "ess", "divergences", "surrogate_error"),
@@ -125,6 +126,7 @@ def make_rows(
         rows.append(Row(values, orders, estimate))
     _notice_missing_lines(era, plan, rows)
     _notice_wide_posteriors(era, rows)
+    _notice_noisy_mean(era, plan, measurements)
     return rows
 
 
@@ -148,6 +150,17 @@ def _notice_wide_posteriors(era: Era, rows: list[Row]) -> None:
         era.notices.append(
             f"{era.name}: {count} exposures have errors above {limit:.0f} m/s. So weak a signal "
             "can give a skewed posterior, or several peaks, and the true error can be larger."
+        )
+
+
+def _notice_noisy_mean(era: Era, plan: Plan, measurements: dict[int, Measurement]) -> None:
+    """The alignment's errors come from a smoothed template, in which noise makes no lines."""
+    ratios = np.array([m.rv_err / plan.alignments[i].rv_err for i, m in measurements.items()])
+    ratios = ratios[np.isfinite(ratios)]
+    if plan.template.kind == "mean" and len(ratios) and np.median(ratios) < _LEAST_ERROR_RATIO:
+        era.notices.append(
+            f"{era.name}: the mean template's noise passes for lines, so the errors are too small, "
+            f"by a factor of about {1 / np.median(ratios):.1f}. Use --template smooth."
         )
 
 

@@ -124,6 +124,12 @@ def test_the_papers_template_understates_errors_on_a_faint_night():
     assert chi2_per_exposure(night) ** 0.5 < 1.4
 
 
+def test_a_mean_template_that_understates_errors_says_so(exposures):
+    faint = simulation(snr=10).exposures()
+    assert told(sbart_jax.run(faint, template="mean"), "errors are too small")
+    assert not told(sbart_jax.run(exposures, template="mean"), "errors are too small")
+
+
 def test_errors_reach_the_photon_limit():
     simulated = simulation(snr=50, epochs=20, tellurics=False, cosmic_rays=0)
     result = sbart_jax.run(simulated.exposures(), tellurics="none", mask_activity_lines=False)
