@@ -105,7 +105,19 @@ def _batched(kernel: Callable[..., Any], devices: tuple[Any, ...], options: tupl
         mapped = jax.shard_map(
             mapped, mesh=_mesh(devices), in_specs=spec, out_specs=spec, check_vma=False
         )
-    return _one_thread_first(jax.jit(mapped))
+    return _one_thread_first(jax.jit(mapped, compiler_options=_compiler_options()))
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """On a CPU, JAX 0.10's older code generator compiles our kernels in half the time, and they
+    run faster. Later versions have no such option."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def _one_thread_first(jitted: Callable[..., Any]) -> Callable[..., Any]:
