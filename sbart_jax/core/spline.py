@@ -9,6 +9,12 @@ from jax import Array
 _COMB = 20
 
 
+def _interval(x: Array, at: Array) -> tuple[Array, Array]:
+    """The interval of rising `x` that holds each point, and the fraction of it that is passed."""
+    i = jnp.clip(jnp.searchsorted(x, at) - 1, 0, len(x) - 2)
+    return i, (at - x[i]) / (x[i + 1] - x[i])
+
+
 def interpolate(x: Array, y: Array, at: Array) -> Array:
     """The natural spline through (n,) rising `x` and (n, columns) `y`, at (m,) points."""
     h = jnp.diff(x)
@@ -20,8 +26,8 @@ def interpolate(x: Array, y: Array, at: Array) -> Array:
         6 * jnp.diff(jnp.diff(y, axis=0) / h[:, None], axis=0),
     )
     curvature = jnp.pad(inner, ((1, 1), (0, 0)))
-    i = jnp.clip(jnp.searchsorted(x, at) - 1, 0, len(x) - 2)
-    b = ((at - x[i]) / h[i])[:, None]
+    i, t = _interval(x, at)
+    b = t[:, None]
     a = 1 - b
     bend = (a**3 - a) * curvature[i] + (b**3 - b) * curvature[i + 1]
     return a * y[i] + b * y[i + 1] + bend * (h[i] ** 2 / 6)[:, None]
@@ -31,8 +37,7 @@ def remainder(x: Array, y: Array, at: Array) -> Array:
     """What `interpolate` misses of a smooth (n,) `y` between nearly even points: the terms in its
     fourth and fifth differences. The second is odd, so it shifts lines."""
     fourth = jnp.pad(jnp.diff(y, 4), 2)
-    i = jnp.clip(jnp.searchsorted(x, at) - 1, 0, len(x) - 2)
-    t = jnp.clip((at - x[i]) / (x[i + 1] - x[i]), 0, 1)
+    i, t = _interval(x, at)
     arch, fifth = t * (1 - t), fourth[i + 1] - fourth[i]
     return arch**2 * (fourth[i] + fifth * (2 + t) / 5) / 24 + arch * (1 - 2 * t) * fifth / 180
 

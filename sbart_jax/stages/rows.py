@@ -19,7 +19,7 @@ from .prepare import Plan
 FEWEST_IN_TEMPLATE = 3
 _POOR_FIT = 10.0  # times the series' median χ²
 _WIDE_POSTERIOR = 0.2  # of a resolution element
-_LEAST_ERROR_RATIO = 0.85
+_LEAST_ERROR_RATIO = 0.85  # of the alignment's errors
 _COPIED = ("ccf_fwhm", "ccf_contrast", "ccf_bisector")
 _METHOD_COLUMNS = {
     "nuts": ("r_hat", "ess", "divergences", "surrogate_error"),
@@ -155,9 +155,11 @@ def _notice_wide_posteriors(era: Era, rows: list[Row]) -> None:
 
 def _notice_noisy_mean(era: Era, plan: Plan, measurements: dict[int, Measurement]) -> None:
     """The alignment's errors come from a smoothed template, in which noise makes no lines."""
+    if plan.template.kind != "mean":
+        return
     ratios = np.array([m.rv_err / plan.alignments[i].rv_err for i, m in measurements.items()])
     ratios = ratios[np.isfinite(ratios)]
-    if plan.template.kind == "mean" and len(ratios) and np.median(ratios) < _LEAST_ERROR_RATIO:
+    if len(ratios) and np.median(ratios) < _LEAST_ERROR_RATIO:
         era.notices.append(
             f"{era.name}: the mean template's noise passes for lines, so the errors are too small, "
             f"by a factor of about {1 / np.median(ratios):.1f}. Use --template smooth."

@@ -71,8 +71,9 @@ def average(sums: Sums, target: Array, knots: Array) -> Curve:
         # Dividing by the summed continua is the plain mean where no exposure is missing, and
         # leaves no step where one is.
         mean = _bridged(sums.flux / sums.level, good)
-        values = spline.interpolate(x, mean[:, None], jnp.clip(at, x[0], x[-1]))
-        values += spline.remainder(x, mean, at)[:, None]
+        inside = jnp.clip(at, x[0], x[-1])
+        values = spline.interpolate(x, mean[:, None], inside)
+        values += spline.remainder(x, mean, inside)[:, None]
         ones = jnp.ones(len(at))
         coefficients = jax.lax.linalg.tridiagonal_solve(
             ones.at[0].set(0), 4 * ones, ones.at[-1].set(0), 6 * values
