@@ -12,12 +12,12 @@ from sbart_jax.cli.process import tune_process
 seconds = Counter()
 
 
-def clock(owner, name, stage, finish=lambda outcome: outcome):
+def clock(owner, name, stage):
     function = getattr(owner, name)
 
     def timed(*arguments, **options):
         started = time.perf_counter()
-        outcome = finish(function(*arguments, **options))
+        outcome = function(*arguments, **options)
         seconds[stage] += time.perf_counter() - started
         return outcome
 
@@ -27,17 +27,16 @@ def clock(owner, name, stage, finish=lambda outcome: outcome):
 if __name__ == "__main__":
     tune_process()
     started = time.perf_counter()
-    from sbart_jax import pipeline
-    from sbart_jax.stages import era, prepare
+    from sbart_jax.pipeline import eras, prepare, run
 
     seconds["imports"] = time.perf_counter() - started
-    clock(pipeline, "take_inventory", "headers")
-    clock(era.Era, "set_up", "masks")
+    clock(run, "take_inventory", "headers")
+    clock(eras, "make_era", "masks")
     clock(prepare, "make_seed", "seed")
     clock(prepare, "align", "alignment")
     clock(prepare, "build_template", "template")
-    clock(pipeline, "measure", "measuring", finish=list)
-    clock(pipeline.Result, "save", "writing")
+    clock(run, "measure", "measuring")
+    clock(run.Result, "save", "writing")
     status = main(sys.argv[2:])
     Path(sys.argv[1]).write_text(json.dumps(seconds))
     sys.exit(status)

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from .lazy import lazy_names
+from .support.lazy import lazy_names
+from .support.version import __version__ as __version__
 
-__version__ = "0.1.0"
 __all__ = [
     "Exposure",
     "InputError",
@@ -19,27 +19,26 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from .errors import InputError
-    from .pipeline import likelihoods, run
-    from .results.result import Result
-    from .results.storage import load
-    from .settings import Settings
-    from .simulate.options import Simulation
+    from .pipeline.run import likelihoods, run
+    from .results.result import Result, load
+    from .simulate.simulation import Simulation
     from .spectra.exposure import Exposure
+    from .support.errors import InputError
+    from .support.settings import Settings
     from .surveys.survey import survey
     from .template.template import Template
 
 # Loaded on first use, so that `sbart-jax --help` imports neither jax nor astropy.
 _HOMES = {
     "Exposure": "spectra.exposure",
-    "InputError": "errors",
+    "InputError": "support.errors",
     "Result": "results.result",
-    "Settings": "settings",
-    "Simulation": "simulate.options",
+    "Settings": "support.settings",
+    "Simulation": "simulate.simulation",
     "Template": "template.template",
-    "likelihoods": "pipeline",
-    "load": "results.storage",
-    "run": "pipeline",
+    "likelihoods": "pipeline.run",
+    "load": "results.result",
+    "run": "pipeline.run",
     "survey": "surveys.survey",
 }
 __getattr__, __dir__ = lazy_names(__name__, _HOMES, modules=("analysis", "model", "plots"))

@@ -13,7 +13,7 @@ from sbart_jax.cli import process
 os.environ.setdefault("MPLBACKEND", "Agg")
 # As the command does, for speed. Workers inherit the environment.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-process._reuse_memory()
+process.reuse_memory()
 gc.set_threshold(100_000)
 
 

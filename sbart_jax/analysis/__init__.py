@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ..lazy import lazy_names
+from ..support.lazy import lazy_names
 
 __all__ = [
     "PosteriorComparison",
@@ -17,12 +17,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from .posteriors import (
-        PosteriorComparison,
-        SelfConsistency,
-        compare_posteriors,
-        self_consistency,
-    )
+    from .consistency import SelfConsistency, self_consistency
+    from .posteriors import PosteriorComparison, compare_posteriors
     from .precision import compare_scatter, template_size_scan, template_snr_ratio
     from .zero_points import ZeroPoints, nightly_zero_points
 
@@ -30,12 +26,12 @@ __getattr__, __dir__ = lazy_names(
     __name__,
     {
         "PosteriorComparison": "posteriors",
-        "SelfConsistency": "posteriors",
+        "SelfConsistency": "consistency",
         "ZeroPoints": "zero_points",
         "compare_posteriors": "posteriors",
         "compare_scatter": "precision",
         "nightly_zero_points": "zero_points",
-        "self_consistency": "posteriors",
+        "self_consistency": "consistency",
         "template_size_scan": "precision",
         "template_snr_ratio": "precision",
     },

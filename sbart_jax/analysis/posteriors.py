@@ -1,35 +1,29 @@
-"""Checks of the velocity's posterior: methods against quadrature, and errors against noise."""
+"""Methods for the velocity's posterior, set beside its quadrature."""
 
 import math
-import os
 import time
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from astropy.table import Table
 
-from ..compute import Compute, choose_compute, unstack
 from ..core.likelihood import Likelihood, log_likelihood
-from ..errors import InputError
-from ..inference import methods as estimators
-from ..inference.estimate import Estimate
-from ..inference.laplace import find_mode
-from ..options import suggestion
-from ..results.columns import as_table, from_rows
-from ..settings import Settings, resolve_settings
-from ..spectra.catalog import Input, make_catalog, take_inventory
-from ..stages.measure import measure
-from ..stages.series import plans
+from ..inference import estimator
+from ..inference.estimate import Batch, Estimate
+from ..inference.mode import find_mode
+from ..spectra.exposure import Metadata
+from ..support.columns import as_table, from_rows
+from ..support.compute import Compute, choose_compute
+from ..support.errors import InputError
+from ..support.estimators import ESTIMATORS
+from ..support.options import suggestion
+from ..support.settings import Settings, parameters, resolve_settings
 
 _METHODS = {
-    "laplace": {"method": "laplace"},
-    "nuts": {"method": "nuts"},
-    "vi": {"method": "vi", "guide": "gaussian"},
-    "vi-skewed": {"method": "vi", "guide": "skewed"},
+    name: {"method": method, **settings}
+    for method, entry in ESTIMATORS.items()
+    for name, settings in entry.variants.items()
 }
 _GRID_POINTS = 201
 _NEGLIGIBLE = 18.0  # nats below the maximum
@@ -69,7 +63,7 @@ def compare_posteriors(
     for name in set(methods) - set(_METHODS):
         raise InputError(f"unknown method {name!r}" + suggestion(name, _METHODS))
     settings = resolve_settings(None, options)
-    if not labelled or settings._parameters[1:]:
+    if not labelled or parameters(settings)[1:]:
         raise InputError("the comparison needs a likelihood, and is of the velocity alone")
     data = list(labelled.values())
     compute = choose_compute(settings, data[0].orders.flux.size).single()
@@ -96,13 +90,12 @@ def compare_posteriors(
 
 
 def _estimate(compute: Compute, data: list[Likelihood], settings: Settings) -> list[Estimate]:
-    pending = []
+    method, kept = estimator(settings.method), []
     for index, likelihood in enumerate(data):
-        batch = compute.stack([likelihood])
-        pending += estimators.begin(
-            compute, settings, batch, compute.call(find_mode, batch), [index]
-        )
-    return estimators.finish(pending, settings)
+        stacked = compute.stack([likelihood])
+        mode = compute.call(find_mode, stacked)
+        kept += method.keep(Batch(compute, stacked, mode, [Metadata(bjd=index)]), settings)
+    return method.conclude(kept, settings)
 
 
 def _quadrature(compute: Compute, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
@@ -152,68 +145,3 @@ def _against(estimate: Estimate, x: np.ndarray, exact: np.ndarray) -> tuple:
     held = density > 0
     kl = cell * density[held] @ np.log(density[held] / np.maximum(exact[held], 1e-300))
     return density, mean, sigma, skew, max(float(kl) - noise, 0.0)
-
-
-class SelfConsistency(NamedTuple):
-    """What `self_consistency` found, in m/s.
-
-    Attributes:
-        rv: The velocity of each noise draw.
-        scatter: Their standard deviation.
-        sigma: The error of the exposure itself.
-        ratio: `scatter / sigma`: 1 if the error describes the noise.
-    """
-
-    rv: np.ndarray
-    scatter: float
-    sigma: float
-    ratio: float
-
-
-def self_consistency(
-    paths: Input | Iterable[Input],
-    *,
-    exposure: int = 0,
-    draws: int = 400,
-    settings: Settings | str | os.PathLike[str] | None = None,
-    **options: Any,
-) -> SelfConsistency:
-    """Redraw one exposure's pixels from their errors, and measure each draw (the paper's 5.2.4).
-
-    The errors include the template's, because the velocity's error does.
-
-    Args:
-        paths: The whole series, as for `sbart_jax.run`, from which the template is built.
-        exposure: Which exposure, counted from 0 in order of time.
-        draws: How many noisy copies to measure.
-        settings: As for `sbart_jax.run`.
-        **options: As for `sbart_jax.run`. `seed` seeds the noise.
-    """
-    chosen = resolve_settings(settings, options)
-    catalog = make_catalog(take_inventory(paths, chosen), chosen)
-    if not -len(catalog.sources) <= exposure < len(catalog.sources) or draws < 2:
-        raise InputError(f"need two draws or more of one of the {len(catalog.sources)} exposures")
-    source = catalog.sources[exposure]
-    for era, plan in plans(catalog, chosen, progress=False):
-        if source in era.sources and (index := era.sources.index(source)) in plan.orders:
-            alone = replace(plan, orders={index: plan.orders[index]})
-            ((_, found),) = measure(era, alone, lambda batch, *_: unstack(batch, 1))
-            rv = _redraw(era.compute.single(), found.collected, draws, chosen.seed)
-            scatter = float(rv.std(ddof=1))
-            return SelfConsistency(rv, scatter, found.rv_err, scatter / found.rv_err)
-    raise InputError(f"{source.meta.file}: {dict(catalog.rejected).get(source.meta.file)}")
-
-
-def _with_noise(likelihood: Likelihood, key: jax.Array) -> jax.Array:
-    flux, weight = likelihood.orders.flux, likelihood.orders.weight
-    error = jnp.where(weight > 0, weight**-0.5, 0)
-    flux += error * jax.random.normal(key, flux.shape, flux.dtype)
-    return find_mode(likelihood._replace(orders=likelihood.orders._replace(flux=flux))).rv
-
-
-def _redraw(compute: Compute, likelihood: Likelihood, draws: int, seed: int) -> np.ndarray:
-    batch = compute.stack([likelihood])
-    keys = np.random.SeedSequence(seed).generate_state(2 * draws).reshape(draws, 1, 2)
-    return np.array(
-        list(compute.map(lambda key: float(compute.call(_with_noise, batch, key)[0]), keys))
-    )

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..constants import log_factor
-from ..errors import InputError
-from ..pipeline import run_catalog
-from ..results.columns import as_table, from_rows
+from ..pipeline.run import run_catalog
 from ..results.result import Result
-from ..settings import resolve_settings
 from ..spectra.catalog import Input, make_catalog, take_inventory
 from ..spectra.pixels import to_pixels
 from ..spectra.selection import failed_conditions
+from ..support.columns import as_table, from_rows
+from ..support.constants import log_factor
+from ..support.errors import InputError
+from ..support.settings import resolve_settings
 
 
 def _table(names: Sequence[str], rows: list[tuple]) -> Table:
@@ -147,7 +147,7 @@ def template_snr_ratio(paths: Input | Iterable[Input], result: Result) -> Table:
         )
         at_rest = pixels.log_wavelength - log_factor(row["rv"] + row["secular"])
         curves = zip(
-            at_rest, template._knots.log_wavelength(), template.flux / template.error, strict=True
+            at_rest, np.log(template.wavelength), template.flux / template.error, strict=True
         )
         template_snr = np.array([np.interp(*curve, np.nan, np.nan) for curve in curves])
         clear = pixels.good & (pixels.flux > 3 * pixels.error) & np.isfinite(template_snr)

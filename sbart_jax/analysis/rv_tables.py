@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
 from ..results.result import Result
-from ..results.storage import holds_result, load_table
 from ..spectra.exposure import Rejection
-from ..surveys.index import finished_folders, holds_survey
-from ..text import Row, number, read_table
+from ..support.errors import InputError
+from ..support.text import Row, number, read_table
+from ..tables.storage import holds_result, load_table
+from ..tables.survey_index import finished_folders, holds_survey
 
 _NAMES = {
     "time": r"(b|r|m|h)?jd.*|time|t",
@@ -41,7 +41,7 @@ def read_series(
 ) -> Iterator[Series | Rejection]:
     """Every series in a `Result`, a table in memory, a file or a folder."""
     if isinstance(source, Result):
-        yield _from_columns(source.star, source._tables["rvs"])
+        yield _from_columns(source.star, source.tables["rvs"])
         return
     if not isinstance(source, str | os.PathLike):
         yield _from_columns(getattr(source, "meta", {}).get("star", "star"), source)

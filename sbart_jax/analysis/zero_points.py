@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ..atomic import replacing_files
-from ..errors import InputError
-from ..options import suggestion
-from ..results.columns import as_table, from_rows, rejection_columns, rounded, write_csv
-from ..results.result import Result, log
+from ..results.result import Result
 from ..spectra.exposure import Rejection
 from ..spectra.instruments import INSTRUMENTS, SITES
 from ..spectra.selection import era_starts
-from ..text import file_safe, number
-from .nights import night_of
+from ..support.atomic import replacing_files
+from ..support.columns import as_table, from_rows, rejection_columns, rounded, write_csv
+from ..support.errors import InputError
+from ..support.log import log
+from ..support.nights import night_of
+from ..support.options import suggestion
+from ..support.text import file_safe, number
 from .rv_tables import Series, read_series
 
 _FORMAT_VERSION = 1

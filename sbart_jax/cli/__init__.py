@@ -4,7 +4,7 @@ import logging
 import sys
 from collections.abc import Sequence
 
-from ..errors import InputError
+from ..support.errors import InputError
 from . import commands
 from .arguments import parse
 from .process import tune_process

@@ -1,14 +1,15 @@
 """The command line's grammar. Flags for settings come from their dataclasses."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from .. import __version__
-from ..options import suggestion
-from ..settings import Settings
-from ..simulate.options import Simulation
+from ..simulate.options import Scenario
+from ..support.options import suggestion
+from ..support.settings import Settings
+from ..support.version import __version__
 
 
 def flag(name: str) -> str:
@@ -74,7 +75,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     simulate = command(
         "simulate", "--out DIR", "Write spectra with known velocities.", "Their folder."
     )
-    _add_options(simulate, Simulation)
+    _add_options(simulate, Scenario)
 
     report = command(
         "report",
@@ -110,7 +111,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = commands[arguments.command]
     for word in unknown:
         if word.startswith("-") or not hasattr(arguments, "paths"):
-            hint = suggestion(word.partition("=")[0], parser._option_string_actions)
+            hint = suggestion(word.partition("=")[0], re.findall(r"--[\w-]+", parser.format_help()))
             parser.error(f"unknown argument {word}{hint}")
         arguments.paths.append(word)
     if hasattr(arguments, "export"):

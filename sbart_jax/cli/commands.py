@@ -1,43 +1,49 @@
-"""One function for each command. Each imports only what it needs."""
+"""One function for each command. Each imports only what it needs, which keeps `--help` quick."""
 
 from collections import Counter
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-import sbart_jax
-
 
 def run(out: str, report: bool = False, **arguments: Any) -> int:
     import numpy as np
 
-    result = sbart_jax.run(out=out, progress=True, **arguments)
+    from ..pipeline.run import run
+
+    result = run(out=out, progress=True, **arguments)
     written = [Path(out) / "rvs.csv"]
     if report:
         written.append(Path(out) / "report.html")
         result.write_report(written[-1], overwrite=arguments.get("overwrite", False))
     print(f"{result!r}\nWrote {' and '.join(map(str, written))}")
-    return 0 if np.isfinite(result._tables["rvs"]["rv"]).any() else 1
+    return 0 if np.isfinite(result.tables["rvs"]["rv"]).any() else 1
 
 
 def survey(out: str, **arguments: Any) -> int:
-    statuses = Counter(sbart_jax.survey(out=out, progress=True, **arguments)["status"])
+    from ..surveys.survey import survey
+
+    statuses = Counter(survey(out=out, progress=True, **arguments)["status"])
     tally = ", ".join(f"{number} {status}" for status, number in statuses.items())
     print(f"{statuses.total()} stars: {tally}\nWrote {Path(out) / 'survey.csv'}")
     return 1 if statuses["failed"] else 0
 
 
 def simulate(out: str, overwrite: bool = False, **options: Any) -> int:
-    simulation = sbart_jax.Simulation(**options)
+    from ..simulate.simulation import Simulation
+
+    simulation = Simulation(**options)
     simulation.write(out, overwrite=overwrite)
     print(f"Wrote {simulation.epochs} {simulation.instrument} spectra and truth.csv to {out}")
     return 0
 
 
 def report(folder: str, out: str | None = None, overwrite: bool = False) -> int:
+    from ..results.result import load
+
     path = Path(out or Path(folder) / "report.html")
     # The result's own report holds nothing that cannot be made again.
-    sbart_jax.load(folder).write_report(path, overwrite=overwrite or out is None)
+    load(folder).write_report(path, overwrite=overwrite or out is None)
     print(f"Wrote {path}")
     return 0
 
@@ -56,12 +62,15 @@ def nzp(out: str, corrected: bool = False, overwrite: bool = False, **arguments:
 def demo(out: str | None = None, overwrite: bool = False) -> int:
     import numpy as np
 
+    from ..pipeline.run import run
+    from ..simulate.simulation import Simulation
+
     names = (Path("sbart-jax-demo" + f"-{k}" * (k > 1)) for k in count(1))
     folder = Path(out) if out else next(name for name in names if overwrite or not name.exists())
-    simulation = sbart_jax.Simulation(star="Demo", epochs=20, snr=120, amplitude=3.0, period=41.0)
+    simulation = Simulation(star="Demo", epochs=20, snr=120, amplitude=3.0, period=41.0)
     print(f"Simulating {simulation.epochs} HARPS spectra of a star with a planet...")
     simulation.write(folder / "spectra", overwrite=overwrite)
-    result = sbart_jax.run(folder / "spectra", out=folder, overwrite=overwrite, progress=True)
+    result = run(folder / "spectra", out=folder, overwrite=overwrite, progress=True)
     result.write_report(folder / "report.html", overwrite=overwrite)
     bjd, rv, rv_err = (np.array(result.table[name]) for name in ("bjd", "rv", "rv_err"))
     injected = np.array(simulation.truth()["rv"]) - simulation.systemic_rv

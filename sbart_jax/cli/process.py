@@ -8,6 +8,8 @@ import platform
 import sys
 from contextlib import suppress
 
+from platformdirs import user_cache_path
+
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc.h
 
 
@@ -16,7 +18,7 @@ def tune_process() -> None:
     # We keep the cores busy ourselves; BLAS's threads would only spin beside ours.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _keep_compilations()
-    _reuse_memory()
+    reuse_memory()
     # Importing JAX makes half a million objects that stay, and each collection walks them all.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
@@ -26,8 +28,6 @@ def tune_process() -> None:
 
 
 def _keep_compilations() -> None:
-    from platformdirs import user_cache_path
-
     cache = user_cache_path("sbart-jax")
     # Without a cache every run compiles, which is slower but no less right.
     with suppress(OSError):
@@ -37,7 +37,7 @@ def _keep_compilations() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
-def _reuse_memory() -> None:
+def reuse_memory() -> None:
     """glibc hands each large array back to the system, and the next one faults in page by page."""
     if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)

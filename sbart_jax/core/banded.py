@@ -3,9 +3,16 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+
+from .arrays import (
+    Values,
+)
 
 
-def solve_banded(band: Array, right: Array) -> tuple[Array, Array]:
+def solve_banded(
+    band: Float[Values, "n diagonals systems"], right: Float[Values, "n systems"]
+) -> tuple[Float[Array, "n systems"], Float[Array, "n diagonals systems"]]:
     """Solve M x = right by LDLᵀ, and find the band of M⁻¹ by Takahashi's recursion.
 
     Args:

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-AnyArray = Any  # A NumPy array on the host, or a JAX array on a device.
 _GROUP = 8  # orders: enough to fill a CPU's vector registers
 
 

@@ -6,9 +6,17 @@ precision in float32. Coefficient j belongs to the basis function that peaks on 
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
+
+from .arrays import (
+    OnKnots,
+    OnPixels,
+    PixelKnots,
+    Values,
+)
 
 
-def basis(phase: Array) -> tuple[Array, Array, Array, Array]:
+def basis(phase: OnPixels) -> tuple[OnPixels, OnPixels, OnPixels, OnPixels]:
     """Values of the basis functions of knots -1, 0, 1 and 2, for a phase in [0, 1)."""
     rest = 1 - phase
     return (
@@ -19,18 +27,20 @@ def basis(phase: Array) -> tuple[Array, Array, Array, Array]:
     )
 
 
-def split(position: Array) -> tuple[Array, Array]:
+def split(position: Float[Values, "*shape"]) -> tuple[Int[Array, "*shape"], Float[Array, "*shape"]]:
     """A position as (knot, phase)."""
     knot = jnp.floor(position)
-    return knot.astype(jnp.int32), position - knot
+    return knot.astype(jnp.int32), jnp.subtract(position, knot)
 
 
-def take(values: Array, index: Array) -> Array:
+def take(values: OnKnots, index: Int[Values, "*shape"]) -> Float[Array, "*shape"]:
     """values[index], with the ends repeated beyond the array."""
-    return values.at[index].get(mode="clip", wrap_negative_indices=False)
+    return jnp.asarray(values).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def derivatives(coefficients: Array, knot: Array, phase: Array) -> tuple[Array, Array, Array]:
+def derivatives(
+    coefficients: OnKnots, knot: PixelKnots, phase: OnPixels
+) -> tuple[OnPixels, OnPixels, OnPixels]:
     """The spline with (knots,) coefficients and its first two derivatives, at any phase."""
     carry, t = split(phase)
     a, b, c, d = (take(coefficients, knot + carry + offset) for offset in range(-1, 3))
@@ -42,14 +52,14 @@ def derivatives(coefficients: Array, knot: Array, phase: Array) -> tuple[Array, 
     )
 
 
-def evaluate(coefficients: Array, knot: Array, phase: Array) -> Array:
+def evaluate(coefficients: OnKnots, knot: PixelKnots, phase: OnPixels) -> OnPixels:
     """The spline with (knots,) coefficients, at any phase."""
     return derivatives(coefficients, knot, phase)[0]
 
 
 def normal_equations(
-    knot: Array, phase: Array, values: Array, weight: Array, n_knots: int
-) -> tuple[Array, Array]:
+    knot: PixelKnots, phase: OnPixels, values: OnPixels, weight: OnPixels, n_knots: int
+) -> tuple[Float[Array, "4 knots"], OnKnots]:
     """BᵀWB and BᵀWy of a weighted least-squares fit to (pixels,) values.
 
     Returns:

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Real
 
-from ..constants import SPEED_OF_LIGHT
+from ..support.constants import SPEED_OF_LIGHT
 
 
 def require_float64(values: ArrayLike, name: str) -> None:
@@ -22,6 +23,6 @@ def require_float64(values: ArrayLike, name: str) -> None:
         )
 
 
-def log_shift(velocity: ArrayLike) -> Array:
+def log_shift(velocity: Real[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """ln(λ_observed / λ_rest) of a source that recedes at `velocity` (m/s)."""
     return jnp.log1p(jnp.asarray(velocity) / SPEED_OF_LIGHT)

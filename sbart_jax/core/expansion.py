@@ -6,13 +6,18 @@ the likelihood's value and first two derivatives exactly at that velocity.
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from . import bspline
+from .arrays import (
+    Scalar,
+    Values,
+)
 from .blocks import map_orders
 from .likelihood import Orders, continuum_level, gram, solve_continuum
 
 
-def expand(orders: Orders, shift: Array) -> Array:
+def expand(orders: Orders, shift: Scalar) -> Float[Array, "orders 7 7"]:
     """(orders, 7, 7) weighted products, with the template moved by `shift` knots.
 
     The seven are T and zT, the model's first derivative as it stands and times z, its second
@@ -29,7 +34,9 @@ def expand(orders: Orders, shift: Array) -> Array:
     return map_orders(one_order, orders)
 
 
-def expanded_log_likelihood(products: Array, continuum: Array, further: Array) -> Array:
+def expanded_log_likelihood(
+    products: Float[Values, "orders 7 7"], continuum: Float[Values, "orders 2"], further: Scalar
+) -> Scalar:
     """The log-likelihood, but for a constant, with the template moved `further` knots more."""
     moved = jnp.kron(jnp.stack([jnp.ones_like(further), -further, further**2 / 2]), jnp.eye(2))
     residual = -continuum @ moved.at[:, :2].set(0)

@@ -6,8 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from . import bspline
+from .arrays import (
+    ByKnot,
+    ByOrder,
+    ByPixel,
+    Number,
+    OnPixels,
+    Polynomials,
+    Scalar,
+    Values,
+)
 from .blocks import map_orders
 from .doppler import log_shift, require_float64
 
@@ -30,15 +41,15 @@ class Orders(NamedTuple):
         colour: (orders,), ln(λ / λ_pivot) of each order's first knot.
     """
 
-    flux: Array
-    weight: Array
-    knot: Array
-    phase: Array
-    abscissa: Array
-    envelope: Array
-    template: Array
-    continuum: Array
-    colour: Array
+    flux: ByPixel
+    weight: ByPixel
+    knot: Int[Values, "orders pixels"]
+    phase: ByPixel
+    abscissa: ByPixel
+    envelope: ByPixel
+    template: ByKnot
+    continuum: Polynomials
+    colour: ByOrder
 
 
 class Likelihood(NamedTuple):
@@ -54,9 +65,9 @@ class Likelihood(NamedTuple):
     """
 
     orders: Orders
-    step: Array
-    start: Array
-    half_window: Array
+    step: Float[Values, ""]
+    start: Float[Values, ""]
+    half_window: Float[Values, ""]
 
 
 def knot_shift(likelihood: Likelihood, velocity: ArrayLike) -> Array:
@@ -64,27 +75,29 @@ def knot_shift(likelihood: Likelihood, velocity: ArrayLike) -> Array:
     return (log_shift(velocity) - log_shift(likelihood.start)) / likelihood.step
 
 
-def gram(rows: Array) -> Array:
+def gram(rows: Float[Values, "rows pixels"]) -> Float[Array, "rows rows"]:
     """rows @ rows.T in float64. In float32 only short runs are summed before the promotion."""
     if rows.dtype == jnp.float64:
-        return rows @ rows.T
+        return jnp.matmul(rows, rows.T)
     run = 128
     runs = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % run))).reshape(len(rows), -1, run)
     partial = jnp.einsum("irp,jrp->rij", runs, runs, precision=jax.lax.Precision.HIGHEST)
     return partial.astype(jnp.float64).sum(axis=0)
 
 
-def continuum_level(order: Orders) -> Array:
+def continuum_level(order: Orders) -> OnPixels:
     """The first fit of one order's straight continuum, at each pixel."""
     return order.continuum[0] + order.continuum[1] * order.abscissa
 
 
-def shifted_template(order: Orders, shift: ArrayLike) -> Array:
+def shifted_template(order: Orders, shift: ArrayLike) -> OnPixels:
     """One order's template under its envelope, moved by `shift` knots."""
     return order.envelope * bspline.evaluate(order.template, order.knot, order.phase - shift)
 
 
-def solve_continuum(moments: Array) -> tuple[Array, Array, Array]:
+def solve_continuum(
+    moments: Float[Array, "*orders 3 3"],
+) -> tuple[Float[Array, "*orders 2"], Float[Array, "*orders"], Float[Array, "*orders"]]:
     """From the (..., 3, 3) weighted products of T, zT and the residual: the best (..., 2)
     intercept and slope, the χ² that remains, and ln|A|. An empty order gives zeros."""
     a, b, d = moments[..., 0, 0], moments[..., 0, 1], moments[..., 1, 1]
@@ -99,7 +112,7 @@ def solve_continuum(moments: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def order_moments(order: Orders, shift: Array) -> Array:
+def order_moments(order: Orders, shift: Array) -> Float[Array, "3 3"]:
     """The (3, 3) weighted products of T, zT and the residual, with T moved by `shift` knots."""
     template = shifted_template(order, shift)
     residual = order.flux - continuum_level(order) * template
@@ -110,11 +123,11 @@ def order_moments(order: Orders, shift: Array) -> Array:
 
 def log_likelihood(
     likelihood: Likelihood,
-    rv: ArrayLike,
+    rv: Number,
     *,
-    jitter: ArrayLike | None = None,
-    slope: ArrayLike | None = None,
-) -> Array:
+    jitter: Number | None = None,
+    slope: Number | None = None,
+) -> Scalar:
     """ln P(spectrum | parameters), integrated over each order's continuum with a flat prior.
 
     A pure function: it works under `jit`, `grad` and `vmap`, in every argument.

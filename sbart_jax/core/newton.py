@@ -7,7 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Int
+
+from .arrays import (
+    Number,
+    Scalar,
+)
 
 MAX_STEPS = 40
 
@@ -21,24 +26,24 @@ class Status(IntEnum):
 class Maximum(NamedTuple):
     """`curvature` is minus the second derivative. It and `extra` are from the last evaluation."""
 
-    x: Array
-    curvature: Array
-    status: Array
+    x: Scalar
+    curvature: Scalar
+    status: Int[Array, ""]
     extra: Any
 
 
-def two_derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def two_derivatives(function: Callable[[Array], Array], x: Number) -> tuple[Scalar, Scalar]:
     """First and second derivative of a function of one number, forward over forward."""
-    one = jnp.ones_like(x)
+    x, one = jnp.asarray(x), jnp.ones_like(x)
     return jax.jvp(lambda at: jax.jvp(function, (at,), (one,))[1], (x,), (one,))
 
 
 def maximise(
     derivatives: Callable[[Array], tuple[Array, Array, Any]],
-    start: Array,
-    low: Array,
-    high: Array,
-    tolerance: ArrayLike,
+    start: Number,
+    low: Number,
+    high: Number,
+    tolerance: Number,
     extra: Any = None,
 ) -> Maximum:
     """Find a maximum between `low` and `high`.
@@ -73,6 +78,8 @@ def maximise(
         done = at_bound | converged | ~jnp.isfinite(slope) | (steps >= MAX_STEPS)
         return Maximum(following, -second, status, extra), left, right, steps + 1, done
 
-    first = Maximum(start, jnp.zeros_like(start), jnp.asarray(int(Status.NOT_CONVERGED)), extra)
+    first = Maximum(
+        jnp.asarray(start), jnp.zeros_like(start), jnp.asarray(int(Status.NOT_CONVERGED)), extra
+    )
     state = (first, jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.inf), 1, False)
     return jax.lax.while_loop(lambda state: ~state[-1], advance, state)[0]

@@ -5,9 +5,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from . import bspline
-from .blocks import AnyArray, map_orders
+from .arrays import (
+    ByKnot,
+    ByOrder,
+    ByPixel,
+    Number,
+    OnPixels,
+    PixelFlags,
+    PixelKnots,
+    Polynomials,
+    Scalar,
+    Values,
+)
+from .blocks import map_orders
 from .doppler import log_shift
 from .likelihood import Likelihood, Orders, gram
 
@@ -17,64 +30,64 @@ _MAX_CLIPPING_ROUNDS = 10
 class Spectrum(NamedTuple):
     """(orders, pixels) arrays of one exposure. Only pixels marked in `use` count."""
 
-    log_wavelength: AnyArray
-    flux: AnyArray
-    error: AnyArray
-    use: AnyArray
+    log_wavelength: ByPixel
+    flux: ByPixel
+    error: ByPixel
+    use: Bool[Values, "orders pixels"]
 
 
 class Grid(NamedTuple):
     """A template's knots: ln λ of each order's first, and their spacing."""
 
-    origin: AnyArray
-    step: AnyArray
+    origin: ByOrder
+    step: Float[Values, ""]
 
 
 class Curve(NamedTuple):
     """(orders, knots) B-spline coefficients, and the variance at each knot: inf where unknown."""
 
-    coefficients: AnyArray
-    variance: AnyArray
+    coefficients: ByKnot
+    variance: ByKnot
 
 
 class Tally(NamedTuple):
     """For each order: its outliers, the 1/σ² of the shift in ln λ that the exposure's own noise
     allows, and the pixels used."""
 
-    outliers: AnyArray
-    photon_information: AnyArray
-    used: AnyArray
+    outliers: Int[Values, " orders"]
+    photon_information: ByOrder
+    used: Int[Values, " orders"]
 
 
 class Comparison(NamedTuple):
     """The (orders, degree + 1) continuum, the (orders, pixels) outliers, and the counts."""
 
-    continuum: AnyArray
-    outliers: AnyArray
+    continuum: Polynomials
+    outliers: Bool[Values, "orders pixels"]
     tally: Tally
 
 
 def locate(
-    log_wavelength: Array, origin: Array, step: Array, velocity: Array
-) -> tuple[Array, Array]:
+    log_wavelength: OnPixels, origin: Number, step: Number, velocity: Number
+) -> tuple[PixelKnots, OnPixels]:
     """Knot and phase of the pixels of a star at `velocity` (m/s)."""
     return bspline.split(((log_wavelength - origin) - log_shift(velocity)) / step)
 
 
-def abscissa(log_wavelength: Array) -> Array:
+def abscissa(log_wavelength: OnPixels) -> OnPixels:
     """One order's wavelengths, scaled to run from -1 to 1."""
     excess = jnp.expm1(log_wavelength - log_wavelength[0])
     return 2 * excess / excess[-1] - 1
 
 
-def polynomial(coefficients: Array, z: Array) -> Array:
+def polynomial(coefficients: Float[Values, " terms"], z: OnPixels) -> OnPixels:
     """With the constant term first."""
     return jnp.polyval(coefficients[::-1], z, unroll=len(coefficients))
 
 
 def _fit_continuum(
-    z: Array, template: Array, flux: Array, weight: Array, degree: int
-) -> tuple[Array, Array, Array]:
+    z: OnPixels, template: OnPixels, flux: OnPixels, weight: OnPixels, degree: int
+) -> tuple[Float[Array, " terms"], Scalar, Scalar]:
     """The polynomial that scales the template to the flux, its weighted mean, and the χ²."""
     root = jnp.sqrt(weight)
     products = gram(jnp.stack([root * template * z**k for k in range(degree + 1)] + [root * flux]))
@@ -89,9 +102,9 @@ def place(
     spectrum: Spectrum,
     grid: Grid,
     curve: Curve,
-    start: Array,
-    half_window: Array,
-    log_pivot: Array,
+    start: Scalar,
+    half_window: Scalar,
+    log_pivot: Scalar,
     *,
     degree: int,
     threshold: float,
@@ -134,9 +147,12 @@ def place(
         )
         kept, level = weight > 0, polynomial(continuum, z)
         if degree == 1:
-            envelope, line = jnp.ones_like(z), continuum
+            envelope, line = jnp.ones_like(level), continuum
         else:
-            envelope, line = level / jnp.where(mean == 0, 1, mean), jnp.zeros(2).at[0].set(mean)
+            envelope, line = (
+                jnp.divide(level, jnp.where(mean == 0, 1, mean)),
+                jnp.zeros(2).at[0].set(mean),
+            )
         order = Orders(
             flux, weight, knot, phase, z, envelope, curve.coefficients, line, origin - log_pivot
         )
@@ -153,13 +169,15 @@ def place(
     return Likelihood(orders, grid.step, start, half_window), comparison
 
 
-def _is_spike(pixels: Spectrum, threshold: float) -> Array:
+def _is_spike(pixels: Spectrum, threshold: float) -> PixelFlags:
     """A cosmic ray, told without a template: far above the pixels two places to each side."""
     padded = jnp.pad(pixels.flux, 2, "reflect")
     return pixels.flux - 1.3 * jnp.maximum(padded[:-4], padded[4:]) > threshold * pixels.error
 
 
-def _log_ratio_fits(flux: Array, model: Array, kept: Array, threshold: float) -> Array:
+def _log_ratio_fits(
+    flux: OnPixels, model: OnPixels, kept: PixelFlags, threshold: float
+) -> PixelFlags:
     """The paper's test. Noise can make a flux negative; the other test judges those pixels."""
     metric = jnp.where(kept & (flux > 0) & (model > 0), jnp.log(flux / model), jnp.nan)
     # Below a part in a million the scatter is rounding.

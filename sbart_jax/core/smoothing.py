@@ -4,10 +4,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool
 
 from . import bspline
+from .arrays import (
+    Band,
+    ByKnot,
+    ByOrder,
+    Polynomials,
+    Scalar,
+    Values,
+)
 from .banded import solve_banded
-from .blocks import AnyArray, map_groups, map_orders
+from .blocks import map_groups, map_orders
 from .placement import Curve, Grid, Spectrum, abscissa, locate, polynomial
 
 _DIFFERENCE = (1, -4, 6, -4, 1)  # The prior is on fourth differences of the coefficients.
@@ -19,20 +28,20 @@ _GAP_MARGIN = 2  # knots
 class Equations(NamedTuple):
     """Normal equations: an (orders, 4, knots) upper band, and an (orders, knots) right side."""
 
-    band: AnyArray
-    right: AnyArray
+    band: Band
+    right: ByKnot
 
 
 class Prior(NamedTuple):
     """The prior's precision on fourth differences is `stiffness` (orders,) times `density`
     (orders, knots), the data's weight per knot averaged over its neighbourhood."""
 
-    stiffness: AnyArray
-    density: AnyArray
+    stiffness: ByOrder
+    density: ByKnot
 
 
 def equations(
-    spectrum: Spectrum, grid: Grid, velocity: Array, continuum: Array, baseline: Array
+    spectrum: Spectrum, grid: Grid, velocity: Scalar, continuum: Polynomials, baseline: ByKnot
 ) -> Equations:
     """What one exposure adds to the fit of its departure from the `baseline` coefficients."""
 
@@ -48,8 +57,8 @@ def equations(
 
 
 def posterior(
-    band: Array, prior: Prior, baseline: Array, removed: Equations
-) -> tuple[Curve, Array]:
+    band: Band, prior: Prior, baseline: ByKnot, removed: Equations
+) -> tuple[Curve, ByOrder]:
     """The fit once some data are taken out, and the share of each order's weight that they held.
 
     `band` is of all the data, `baseline` their fit, and `removed` the equations of the departing
@@ -60,8 +69,8 @@ def posterior(
 
 
 def _posterior(
-    band: Array, prior: Prior, baseline: Array, removed: Equations
-) -> tuple[Curve, Array]:
+    band: Band, prior: Prior, baseline: ByKnot, removed: Equations
+) -> tuple[Curve, ByOrder]:
     knots = baseline.shape[1]
     remaining = band - removed.band
     density = prior.density.astype(jnp.float64)
@@ -85,7 +94,9 @@ def _posterior(
     return Curve(baseline - change.T, _without_gaps(variance, density, has_data)), share
 
 
-def _without_gaps(variance: Array, density: Array, has_data: Array) -> Array:
+def _without_gaps(
+    variance: ByKnot, density: ByKnot, has_data: Bool[Values, "orders knots"]
+) -> ByKnot:
     """Mark as unknown where the spline rests on far fewer data than is usual in its order."""
     sharpness = 1 / (variance * density)
     usual = (has_data * sharpness).sum(axis=1) / has_data.sum(axis=1)

@@ -3,19 +3,28 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
+
+from .arrays import (
+    Values,
+)
 
 # A spline's response to one point falls by 0.27 a point, so points this far apart do not overlap
 # (0.27²⁰ = 4e-12), and one solve finds the responses to a whole comb of them.
 _COMB = 20
 
 
-def _interval(x: Array, at: Array) -> tuple[Array, Array]:
+def _interval(
+    x: Float[Values, " n"], at: Float[Values, " m"]
+) -> tuple[Int[Array, " m"], Float[Values, " m"]]:
     """The interval of rising `x` that holds each point, and the fraction of it that is passed."""
     i = jnp.clip(jnp.searchsorted(x, at) - 1, 0, len(x) - 2)
     return i, (at - x[i]) / (x[i + 1] - x[i])
 
 
-def interpolate(x: Array, y: Array, at: Array) -> Array:
+def interpolate(
+    x: Float[Values, " n"], y: Float[Values, "n columns"], at: Float[Values, " m"]
+) -> Float[Values, "m columns"]:
     """The natural spline through (n,) rising `x` and (n, columns) `y`, at (m,) points."""
     h = jnp.diff(x)
     zero = jnp.zeros(1, x.dtype)
@@ -33,7 +42,9 @@ def interpolate(x: Array, y: Array, at: Array) -> Array:
     return a * y[i] + b * y[i + 1] + bend * (h[i] ** 2 / 6)[:, None]
 
 
-def remainder(x: Array, y: Array, at: Array) -> Array:
+def remainder(
+    x: Float[Values, " n"], y: Float[Values, " n"], at: Float[Values, " m"]
+) -> Float[Values, " m"]:
     """What `interpolate` misses of a smooth (n,) `y` between nearly even points: the terms in its
     fourth and fifth differences. The second is odd, so it shifts lines."""
     fourth = jnp.pad(jnp.diff(y, 4), 2)
@@ -42,7 +53,9 @@ def remainder(x: Array, y: Array, at: Array) -> Array:
     return arch**2 * (fourth[i] + fifth * (2 + t) / 5) / 24 + arch * (1 - 2 * t) * fifth / 180
 
 
-def interpolated_variance(x: Array, error: Array, at: Array) -> Array:
+def interpolated_variance(
+    x: Float[Values, " n"], error: Float[Values, " n"], at: Float[Values, " m"]
+) -> Float[Values, " m"]:
     """Variance of `interpolate` at (m,) points, for independent (n,) errors, in O(n)."""
     combs = jnp.arange(len(x))[:, None] % _COMB == jnp.arange(_COMB)
     return (interpolate(x, combs * error[:, None], at) ** 2).sum(axis=1)

@@ -1,18 +1,26 @@
 """Classical template matching: a χ² minimum for each order."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..constants import SPEED_OF_LIGHT
+from ..core.arrays import (
+    ByOrder,
+)
 from ..core.blocks import map_orders
 from ..core.likelihood import Likelihood, Orders, knot_shift, order_moments, solve_continuum
 from ..core.newton import Status, maximise, two_derivatives
-from .laplace import TOLERANCE_IN_KNOTS
+from ..support.compute import unstack
+from ..support.constants import SPEED_OF_LIGHT
+from ..support.settings import Settings
+from .estimate import Batch, Estimate
+from .laplace import conclude as conclude
+from .mode import TOLERANCE_IN_KNOTS
 
 
 def order_velocities(
     likelihood: Likelihood, *, rv_step: float, edge_steps: float, retry_window: float
-) -> tuple[Array, Array]:
+) -> tuple[ByOrder, ByOrder]:
     """(orders,) velocities and errors in m/s, NaN where the paper's rules reject an order.
 
     A minimum within `edge_steps` of `rv_step` from an edge of the window is sought again in a
@@ -33,7 +41,7 @@ def order_velocities(
             inside = jnp.abs(best.x - centre) < half - edge_steps * rv_step
             return best.x, inside & (best.status == Status.CONVERGED)
 
-        start, half = jnp.asarray(likelihood.start), likelihood.half_window
+        start, half = jnp.asarray(likelihood.start), jnp.asarray(likelihood.half_window)
         first, accepted = search(start, half)
         edge = start + jnp.sign(first - start) * half
         second, retried = search(jnp.where(accepted, first, edge), jnp.asarray(retry_window / 2))
@@ -51,3 +59,18 @@ def order_velocities(
         )
 
     return map_orders(one_order, likelihood.orders)
+
+
+def keep(batch: Batch, settings: Settings) -> list[Estimate]:
+    usual_step = 0.1 if batch.metas[0].instrument.startswith("ESPRESSO") else 0.5
+    found = batch.compute.call(
+        order_velocities,
+        batch.likelihood,
+        rv_step=settings.rv_step or usual_step,
+        edge_steps=settings.edge_steps,
+        retry_window=settings.retry_window,
+    )
+    unknown = np.full(1, np.nan)
+    return [
+        Estimate(unknown, unknown, orders=np.array(f)) for f in unstack(found, len(batch.metas))
+    ]

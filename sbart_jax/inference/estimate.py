@@ -1,8 +1,24 @@
-"""What every estimator returns for an exposure."""
+"""What every estimator takes, and what it returns for an exposure."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
+
+from ..core.likelihood import Likelihood
+from ..spectra.exposure import Metadata
+from ..support.compute import Compute
+from .mode import Mode
+
+
+class Batch(NamedTuple):
+    """Exposures on the devices, with their one-parameter modes. Rows beyond `metas` are padding."""
+
+    compute: Compute
+    likelihood: Likelihood
+    mode: Mode
+    metas: Sequence[Metadata]
 
 
 class Estimate(NamedTuple):
@@ -14,14 +30,17 @@ class Estimate(NamedTuple):
         columns: The method's own diagnostics.
         draws: (chains, draws, parameters), if the method gives any.
         statistics: The sampler's (chains, draws) statistics.
+        orders: (2, orders) velocities and errors, if the method measures each order alone. They
+            are then combined over the orders that the series has in common.
     """
 
-    mean: np.ndarray
-    sigma: np.ndarray
+    mean: Float[np.ndarray, " parameters"]
+    sigma: Float[np.ndarray, " parameters"]
     flags: tuple[str, ...] = ()
     columns: dict[str, float] | None = None
-    draws: np.ndarray | None = None
+    draws: Float[np.ndarray, "chains draws parameters"] | None = None
     statistics: dict[str, np.ndarray] | None = None
+    orders: Float[np.ndarray, "2 orders"] | None = None
 
 
 def failure(parameters: int, flag: str) -> Estimate:
@@ -29,7 +48,7 @@ def failure(parameters: int, flag: str) -> Estimate:
 
 
 def from_draws(
-    draws: np.ndarray,
+    draws: Float[np.ndarray, "chains draws parameters"],
     problems: dict[str, bool],
     columns: dict[str, float],
     statistics: dict[str, np.ndarray] | None = None,

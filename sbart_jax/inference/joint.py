@@ -5,9 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
+from ..core.arrays import (
+    ByParameter,
+    Scalar,
+    Values,
+)
 from ..core.likelihood import Likelihood, log_likelihood
-from .laplace import Mode
+from .mode import Mode
 
 _MAX_STEPS = 60
 _GRADIENT_TOLERANCE = 1e-3  # nats per standard deviation
@@ -17,11 +23,11 @@ _TYPICAL_COLOUR_SPREAD = 0.1  # in ln λ
 class Gaussian(NamedTuple):
     """(parameters,) mean and (parameters, parameters) covariance; NaN if none was found."""
 
-    mean: Array
-    covariance: Array
+    mean: ByParameter
+    covariance: Float[Values, "parameters parameters"]
 
 
-def _jitter_guess(likelihood: Likelihood, mode: Mode) -> tuple[Array, Array]:
+def _jitter_guess(likelihood: Likelihood, mode: Mode) -> tuple[Scalar, Scalar]:
     """A start and a scale, from how far χ² exceeds the number of pixels."""
     orders = likelihood.orders
     snr2, count = orders.weight * orders.flux**2, (orders.weight > 0).sum()

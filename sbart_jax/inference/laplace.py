@@ -1,61 +1,45 @@
-"""S-BART's estimate: the posterior's mode, and its width from the Hessian there."""
+"""S-BART's estimate: a Gaussian at the posterior's mode."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from ..constants import SPEED_OF_LIGHT
-from ..core.expansion import expand, expanded_log_likelihood
-from ..core.likelihood import Likelihood, knot_shift
-from ..core.newton import Status, maximise, two_derivatives
+from ..core.newton import Status
+from ..support.compute import unstack
+from ..support.settings import Settings, parameters
+from .estimate import Batch, Estimate, failure
+from .joint import Gaussian, joint_mode
+from .mode import Mode
 
-# A last Newton step of 0.002 knots (2 m/s) leaves an error of about 0.1 mm/s.
-TOLERANCE_IN_KNOTS = 0.002
-
-
-class Mode(NamedTuple):
-    """
-    Attributes:
-        rv: m/s; NaN unless `status` is converged.
-        rv_err: m/s; likewise.
-        status: A `Status`.
-        products: The (orders, 7, 7) expansion of the likelihood about `expanded_at` (m/s).
-        continuum: The (orders, 2) continuum that its residual refers to.
-    """
-
-    rv: Array
-    rv_err: Array
-    status: Array
-    products: Array
-    expanded_at: Array
-    continuum: Array
+_FLAGS = {Status.AT_BOUND: "at_bound", Status.NOT_CONVERGED: "not_converged"}
 
 
-def find_mode(likelihood: Likelihood) -> Mode:
-    """The maximum of the velocity's posterior inside the window."""
-    continuum = likelihood.orders.continuum.astype(jnp.float64)
+def gaussians(batch: Batch, settings: Settings) -> list[tuple[Gaussian, Estimate]]:
+    compute, likelihood, mode, metas = batch
+    names, count = parameters(settings), len(metas)
+    modes = unstack(mode, count)
+    if len(names) > 1:
+        found = unstack(compute.call(joint_mode, likelihood, mode, names=names), count)
+    else:
+        found = [Gaussian(m.rv[None], m.rv_err[None, None] ** 2) for m in modes]
+    windows = unstack((likelihood.start, likelihood.half_window), count)
+    return [(each[0], _laplace(*each)) for each in zip(found, modes, windows, strict=True)]
 
-    def derivatives(velocity: Array) -> tuple[Array, Array, tuple[Array, Array]]:
-        shift = knot_shift(likelihood, velocity)
-        products = expand(likelihood.orders, shift)
-        slope, second = two_derivatives(
-            lambda v: expanded_log_likelihood(
-                products, continuum, knot_shift(likelihood, v) - shift
-            ),
-            velocity,
-        )
-        return slope, second, (products, velocity)
 
-    start = jnp.asarray(likelihood.start)
-    best = maximise(
-        derivatives,
-        start,
-        start - likelihood.half_window,
-        start + likelihood.half_window,
-        TOLERANCE_IN_KNOTS * likelihood.step * SPEED_OF_LIGHT,
-        extra=(jnp.zeros((len(continuum), 7, 7)), start),
-    )
-    found = jnp.where(best.status == Status.CONVERGED, 1.0, jnp.nan)
-    rv_err, (products, expanded_at) = found / jnp.sqrt(best.curvature), best.extra
-    return Mode(found * best.x, rv_err, best.status, products, expanded_at, continuum)
+def keep(batch: Batch, settings: Settings) -> list[Estimate]:
+    return [estimate for _, estimate in gaussians(batch, settings)]
+
+
+def conclude(kept: Sequence[Estimate], settings: Settings) -> list[Estimate]:
+    return list(kept)
+
+
+def _laplace(gaussian: Gaussian, mode: Mode, window: tuple[float, float]) -> Estimate:
+    mean, size = np.asarray(gaussian.mean), len(gaussian.mean)
+    if mode.status != Status.CONVERGED:
+        return failure(size, _FLAGS[Status(int(mode.status))])
+    if not np.isfinite(mean).all():
+        return failure(size, _FLAGS[Status.NOT_CONVERGED])
+    if abs(mean[0] - window[0]) >= window[1]:
+        return failure(size, _FLAGS[Status.AT_BOUND])
+    return Estimate(mean, np.sqrt(np.diag(gaussian.covariance)))

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from numpyro.infer import NUTS
 
-from ..settings import Settings
+from ..core.arrays import Values
+from ..support.settings import Settings, parameters
+from . import sampling
 from .estimate import Estimate, from_draws
 from .target import Target, chunks, constrain, log_density
 
@@ -18,7 +19,7 @@ MAX_R_HAT = 1.01
 _LONGEST_BLOCK, _SHORTEST_BLOCK = 500, 100
 
 
-def _kernel(target: Target, key: Array, names: tuple[str, ...], warmup: int) -> tuple[NUTS, Any]:
+def _kernel(target: Target, key: Values, names: tuple[str, ...], warmup: int) -> tuple[NUTS, Any]:
     kernel = NUTS(
         potential_fn=lambda z: -log_density(target, z, names),
         dense_mass=len(names) > 1,
@@ -77,7 +78,7 @@ def _diagnose(draws: np.ndarray) -> tuple[float, float]:
 
 def sample(targets: Sequence[Target], settings: Settings) -> list[Estimate]:
     """Draw in blocks until every exposure meets the targets, or the cap is reached."""
-    names = settings._parameters
+    names = parameters(settings)
     block = int(np.clip(settings.target_ess // settings.chains, _SHORTEST_BLOCK, _LONGEST_BLOCK))
     groups = list(chunks(targets))
     states = [
@@ -119,3 +120,6 @@ def _summarise(blocks: list[dict], settings: Settings) -> Estimate:
     return from_draws(
         draws, problems, {"r_hat": r_hat, "ess": ess, "divergences": divergences}, statistics
     )
+
+
+keep, conclude = sampling.keep, partial(sampling.conclude_by, sample)

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from ..constants import SPEED_OF_LIGHT
-from .laplace import Mode
+from ..support.constants import SPEED_OF_LIGHT
+from .mode import Mode
 
 
 class OrderFits(NamedTuple):
@@ -22,14 +23,14 @@ class OrderFits(NamedTuple):
         detection: The flux, in standard deviations.
     """
 
-    rv: np.ndarray
-    information: np.ndarray
-    width: np.ndarray
-    width_information: np.ndarray
-    chi2: np.ndarray
-    contrast: np.ndarray
-    contrast_information: np.ndarray
-    detection: np.ndarray
+    rv: Float[np.ndarray, " orders"]
+    information: Float[np.ndarray, " orders"]
+    width: Float[np.ndarray, " orders"]
+    width_information: Float[np.ndarray, " orders"]
+    chi2: Float[np.ndarray, " orders"]
+    contrast: Float[np.ndarray, " orders"]
+    contrast_information: Float[np.ndarray, " orders"]
+    detection: Float[np.ndarray, " orders"]
 
 
 def fit_orders(mode: Mode, step: float) -> OrderFits:
@@ -55,12 +56,3 @@ def fit_orders(mode: Mode, step: float) -> OrderFits:
             np.nan_to_num(information**2 / width_information),
             mode.continuum[:, 0] * np.sqrt(continuum[:, 0, 0]),
         )
-
-
-def weighted_mean(values: np.ndarray, information: np.ndarray) -> tuple[float, float]:
-    """The inverse-variance mean and its error, over the finite values; NaN if there are none."""
-    used = np.isfinite(values) & (information > 0)
-    if not used.any():
-        return np.nan, np.nan
-    total = information[used].sum()
-    return float(values[used] @ information[used] / total), float(total**-0.5)

@@ -6,11 +6,17 @@ widened until the posterior at its faces is negligible. So it carries skew and t
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
+
+from ..core.arrays import (
+    ByParameter,
+    Scalar,
+    Values,
+)
 
 _FIRST_REACH = 8.0  # standard deviations
 _NEGLIGIBLE = 16.0  # nats below the maximum
@@ -23,10 +29,10 @@ _CHECKS = 6  # for each parameter
 class Surrogate(NamedTuple):
     """Coefficients with one axis a parameter, the box, and the largest error found (nats)."""
 
-    coefficients: Any
-    low: Any
-    high: Any
-    error: Any
+    coefficients: Float[np.ndarray, "*degrees"]
+    low: Float[np.ndarray, " parameters"]
+    high: Float[np.ndarray, " parameters"]
+    error: float
 
 
 def _powers(names: tuple[str, ...]) -> np.ndarray:
@@ -34,10 +40,14 @@ def _powers(names: tuple[str, ...]) -> np.ndarray:
 
 
 def evaluate(
-    coefficients: Array, low: Array, high: Array, point: Array, names: tuple[str, ...]
-) -> Array:
+    coefficients: Float[Values, "*degrees"],
+    low: ByParameter,
+    high: ByParameter,
+    point: ByParameter,
+    names: tuple[str, ...],
+) -> Scalar:
     """The interpolant at a (parameters,) point inside the box."""
-    value = coefficients
+    value = jnp.asarray(coefficients)
     for axis, power in enumerate(_powers(names).tolist()):
         first, last = low[axis] ** power, high[axis] ** power
         x = (2 * point[axis] ** power - first - last) / (last - first)
@@ -50,9 +60,9 @@ def evaluate(
 def build_surrogate(
     exact: Callable[[tuple[float, ...]], float],
     names: tuple[str, ...],
-    mean: np.ndarray,
-    sigma: np.ndarray,
-    bounds: np.ndarray,
+    mean: Float[np.ndarray, " parameters"],
+    sigma: Float[np.ndarray, " parameters"],
+    bounds: Float[np.ndarray, "2 parameters"],
     tolerance: float,
 ) -> Surrogate | None:
     """An interpolant within `tolerance` nats of `exact`, or None if none is found.
@@ -118,7 +128,7 @@ def _first_reach(
     return reach
 
 
-def _nodes(degree: int) -> np.ndarray:
+def _nodes(degree: int | np.integer) -> np.ndarray:
     """Chebyshev-Lobatto points. Doubling the degree keeps the old ones."""
     return -np.cos(np.pi * (np.arange(degree + 1) / degree))
 

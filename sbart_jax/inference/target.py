@@ -8,11 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float, UInt32
 
+from ..core.arrays import (
+    ByParameter,
+    Scalar,
+    Values,
+)
 from ..core.likelihood import Likelihood, log_likelihood
-from ..model import _bounds
-from ..settings import Settings
+from ..model.posterior import prior_bounds
+from ..support.settings import Settings, parameters
 from . import surrogate
 from .joint import Gaussian
 
@@ -34,27 +39,29 @@ class Target(NamedTuple):
         key: This exposure's own random stream.
     """
 
-    density: Any
-    low: Any
-    high: Any
-    centre: Any
-    scale: Any
-    key: Any
+    density: Likelihood | Float[Values, "*degrees"]
+    low: ByParameter
+    high: ByParameter
+    centre: ByParameter
+    scale: ByParameter
+    key: UInt32[Values, "2"]
 
 
-def _past_faces(target: Target, z: Array) -> tuple[Array, Array]:
+def _past_faces(target: Target, z: Values) -> tuple[Values, Values]:
     """How far above the lower and the upper face a point lies, in widths of the bend."""
     low, high = ((target.centre - face) / target.scale for face in (target.low, target.high))
     return (z + low) / _BEND, (z + high) / _BEND
 
 
-def constrain(target: Target, z: Array) -> Array:
+def constrain(
+    target: Target, z: Float[Values, "*draws parameters"]
+) -> Float[Values, "*draws parameters"]:
     """From (..., parameters) coordinates to physical values."""
     low, high = _past_faces(target, z)
     return target.low + _BEND * target.scale * (jax.nn.softplus(low) - jax.nn.softplus(high))
 
 
-def log_density(target: Target, z: Array, names: tuple[str, ...]) -> Array:
+def log_density(target: Target, z: ByParameter, names: tuple[str, ...]) -> Scalar:
     """The log-posterior of the coordinates, but for a constant."""
     point, (low, high) = constrain(target, z), _past_faces(target, z)
     if isinstance(target.density, Likelihood):
@@ -65,7 +72,7 @@ def log_density(target: Target, z: Array, names: tuple[str, ...]) -> Array:
 
 
 @partial(jax.jit, static_argnames="names")
-def _exact(likelihood: Likelihood, point: Array, names: tuple[str, ...]) -> Array:
+def _exact(likelihood: Likelihood, point: ByParameter, names: tuple[str, ...]) -> Scalar:
     return log_likelihood(likelihood, **dict(zip(names, point, strict=True)))
 
 
@@ -73,10 +80,11 @@ def make_target(
     likelihood: Likelihood, laplace: Gaussian, label: int, settings: Settings
 ) -> tuple[Target, float]:
     """The target, and its interpolant's error in nats (NaN if the exact likelihood is used)."""
-    names = settings._parameters
-    box = np.transpose([_bounds(likelihood, name) for name in names])
+    names = parameters(settings)
+    box = np.transpose([prior_bounds(likelihood, name) for name in names])
     mean, sigma = np.asarray(laplace.mean), np.sqrt(np.diag(laplace.covariance))
-    density, error = likelihood, np.nan
+    density: Likelihood | np.ndarray = likelihood
+    error = np.nan
     if settings.surrogate:
         on_device = jax.device_put(likelihood)
         interpolant = surrogate.build_surrogate(
@@ -95,7 +103,7 @@ def make_target(
 def _padded_alike(targets: Sequence[Target]) -> list[Target]:
     """With zeros added to the interpolants, since each shape is compiled on its own."""
     shapes = [t.density.shape for t in targets if not isinstance(t.density, Likelihood)]
-    largest = np.max(shapes or [0], axis=0)
+    largest = np.max(shapes or [(0,)], axis=0)
 
     def padded(density: Any) -> Any:
         if isinstance(density, Likelihood):

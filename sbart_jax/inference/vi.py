@@ -13,8 +13,11 @@ import optax
 from jax import Array
 from numpyro.infer import SVI, Trace_ELBO, psis_diagnostic
 
+from ..core.arrays import Values
 from ..core.likelihood import Likelihood
-from ..settings import Settings
+from ..support.settings import Settings
+from ..support.settings import parameters as parameter_names
+from . import sampling
 from .estimate import Estimate, from_draws
 from .target import Target, chunks, constrain, log_density
 
@@ -81,7 +84,7 @@ def _svi(target: Target, names: tuple[str, ...], layers: int) -> SVI:
 
 @partial(jax.jit, static_argnums=(1, 2))
 @partial(jax.vmap, in_axes=(0, None, None))
-def _fit(target: Target, names: tuple[str, ...], layers: int) -> tuple[dict, Any, Any, Array]:
+def _fit(target: Target, names: tuple[str, ...], layers: int) -> tuple[dict, Any, Any, Values]:
     """The guide's parameters, whether the ELBO settled, the log-weights' spread, and draws."""
     svi = _svi(target, names, layers)
     fit_key, judge_key, draw_key = jax.random.split(target.key, 3)
@@ -111,7 +114,7 @@ def _fit(target: Target, names: tuple[str, ...], layers: int) -> tuple[dict, Any
 
 
 def fit(targets: Sequence[Target], settings: Settings) -> list[Estimate]:
-    names, layers = settings._parameters, _LAYERS[settings.guide]
+    names, layers = parameter_names(settings), _LAYERS[settings.guide]
     estimates = {}
     for indices, stacked in chunks(targets):
         fitted, settled, spread, draws = jax.device_get(_fit(stacked, names, layers))
@@ -131,3 +134,6 @@ def fit(targets: Sequence[Target], settings: Settings) -> list[Estimate]:
                 np.asarray(draws[row])[None], problems, {"pareto_k": pareto_k}
             )
     return [estimates[index] for index in range(len(targets))]
+
+
+keep, conclude = sampling.keep, partial(sampling.conclude_by, fit)

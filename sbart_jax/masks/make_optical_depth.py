@@ -14,7 +14,7 @@ from astropy.io import fits
 from scipy import constants
 from scipy.special import voigt_profile
 
-from .atmosphere import FIRST_WAVELENGTH, LAST_WAVELENGTH, STEP, TABLE
+from .transmittance import FIRST_WAVELENGTH, LAST_WAVELENGTH, STEP, TABLE
 
 # A site at 2,400 m, like La Silla, Paranal and La Palma.
 SURFACE_PRESSURE = 0.755  # atm

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constants import SPEED_OF_LIGHT, log_factor
-from ..settings import Settings
 from ..spectra.exposure import Metadata
 from ..spectra.pixels import Pixels
+from ..support.constants import SPEED_OF_LIGHT, log_factor
+from ..support.settings import Settings
 from . import intervals
 from .stellar import stellar_ranges
 from .telluric import telluric_lines

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..settings import Settings
 from ..spectra.air import air_to_vacuum
-from ..text import number, read_table
+from ..support.errors import InputError
+from ..support.settings import Settings
+from ..support.text import number, read_table
 from . import intervals
 
 # Table 1 of Silva et al. (2022): centre and full width, Å in air.

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..settings import Settings
 from ..spectra.exposure import Metadata
+from ..support.settings import Settings
 from . import intervals
-from .atmosphere import model_transmittance, read_tapas, water_from_humidity
+from .transmittance import model_transmittance, read_tapas, water_from_humidity
 
 # For a series that records none, conditions that are seldom exceeded.
 _ASSUMED_AIRMASS, _ASSUMED_HUMIDITY = 2.0, 75.0

@@ -1,1 +1,1 @@
-"""The result of a run, and its files."""
+"""The public `Result`, and its report."""

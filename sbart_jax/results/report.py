@@ -11,9 +11,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from .. import plots
-from ..errors import InputError
-from .columns import FLAGS
-from .result import Result
+from ..support.errors import InputError
+from ..tables.flags import FLAGS
+from ..tables.record import ResultRecord, summary
 
 _SECTIONS = (
     ("Velocities", plots.velocities,
@@ -51,7 +51,7 @@ details { margin: .6rem 0; overflow-x: auto } summary { cursor: pointer; font-we
 """
 
 
-def _image(plot: Callable[..., Figure], result: Result, title: str) -> str:
+def _image(plot: Callable[..., Figure], result: ResultRecord, title: str) -> str:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -77,11 +77,12 @@ def _cell(value: Any, style: str) -> str:
     return "" if isinstance(value, float) and math.isnan(value) else format(value, style)
 
 
-def render(result: Result) -> str:
-    rvs, rejected = result._tables["rvs"], result._tables["rejected"]
-    parts = [f"<h1>{escape(result.star)}</h1>"]
-    parts += [f"<p>{escape(line)}</p>" for line in result._summary()]
-    notices = "".join(f"<li>{escape(notice)}</li>" for notice in result.notices)
+def render(result: ResultRecord) -> str:
+    rvs, rejected = result.tables["rvs"], result.tables["rejected"]
+    star = escape(result.record["star"])
+    parts = [f"<h1>{star}</h1>"]
+    parts += [f"<p>{escape(line)}</p>" for line in summary(result)]
+    notices = "".join(f"<li>{escape(notice)}</li>" for notice in result.record["notices"])
     parts += [
         "<h2>Warnings</h2>",
         f'<ul class="notices">{notices}</ul>' if notices else "<p>None.</p>",
@@ -119,6 +120,6 @@ def render(result: Result) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
-        f"<title>{escape(result.star)}: radial velocities</title><style>{_STYLE}</style></head>\n"
+        f"<title>{star}: radial velocities</title><style>{_STYLE}</style></head>\n"
         "<body>\n" + "\n".join(parts) + "\n</body></html>\n"
     )

@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..atomic import refuse_existing, replacing_files
-from ..errors import InputError
-from ..results.columns import write_csv
 from ..spectra.air import vacuum_to_air
 from ..spectra.exposure import Exposure
-from ..spectra.s2d import snr_row
+from ..spectra.readers.s2d import snr_row
 from ..spectra.selection import iso_date
-from ..text import ascii_escaped
+from ..support.atomic import refuse_existing, replacing_files
+from ..support.columns import write_csv
+from ..support.errors import InputError
+from ..support.text import ascii_escaped
 from .observe import READ_NOISE, Observation, observe
-from .options import Simulation
+from .options import Scenario
 from .schedule import schedule
 
 _MARK = "SIM."  # Begins each name, so that no real spectrum is ever replaced.
 _HARPS_SATURATES_AT = 480  # S/N
 
 
-def write_series(simulation: Simulation, folder: Path, overwrite: bool) -> None:
+def write_series(simulation: Scenario, folder: Path, overwrite: bool) -> None:
     earlier = set(folder.glob(f"{_MARK}*.fits"))
     if not overwrite:
         refuse_existing(folder / "truth.csv", *earlier)

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constants import FWHM_PER_SIGMA, SPEED_OF_LIGHT, log_factor
-from ..masks.atmosphere import model_transmittance, water_from_humidity
+from ..masks.transmittance import model_transmittance, water_from_humidity
 from ..spectra.air import air_to_vacuum
-from ..spectra.e2ds import EXTRACTION_PIXELS
 from ..spectra.exposure import Exposure
+from ..spectra.readers.e2ds import EXTRACTION_PIXELS
+from ..support.constants import FWHM_PER_SIGMA, SPEED_OF_LIGHT, log_factor
 from . import star
-from .options import Simulation
+from .options import Scenario
 from .schedule import DAILY_BERV, ORBITAL_BERV, random_stream, schedule
 
 READ_NOISE = 4.5  # electrons in a detector pixel
@@ -81,7 +81,7 @@ def _faint_sky(instrument: str) -> np.ndarray:
     ).spectrum()
 
 
-def observe(simulation: Simulation) -> Iterator[Observation]:
+def observe(simulation: Scenario) -> Iterator[Observation]:
     spectrograph, truth = _SPECTROGRAPHS[simulation.instrument], schedule(simulation)
     total = len(spectrograph.numbers)
     count = min(simulation.orders or total, total)

@@ -1,23 +1,13 @@
 """What can be chosen about a simulated series."""
 
-import os
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING
 
-from ..errors import InputError
-from ..options import check_options, option
-
-if TYPE_CHECKING:
-    from astropy.table import Table
-
-    from ..spectra.exposure import Exposure
+from ..support.errors import InputError
+from ..support.options import check_options, option
 
 
 @dataclass(frozen=True, kw_only=True)
-class Simulation:
-    """A star observed with HARPS or ESPRESSO. The manual's settings page lists the keywords."""
-
+class Scenario:
     instrument: str = option("HARPS", str, "The spectrograph.", choices=("HARPS", "ESPRESSO"))
     epochs: int = option(12, int, "Number of exposures.", within=(1, 1e5))
     snr: float = option(100.0, float, "S/N of a pixel at the blaze's peak.", within=(0.1, 1e4))
@@ -69,22 +59,3 @@ class Simulation:
             raise InputError(
                 f"{len(self.velocities)} velocities are given for {self.epochs} epochs"
             )
-
-    def truth(self) -> "Table":
-        """`bjd`, the injected `rv` (m/s at 550 nm), `berv`, `drift`, `airmass`, `crx` and `dlw`."""
-        from ..results.columns import as_table
-        from .schedule import schedule
-
-        return as_table(schedule(self))
-
-    def exposures(self) -> list["Exposure"]:
-        """The series in memory, for `sbart_jax.run`."""
-        from .observe import observe
-
-        return [observation.exposure for observation in observe(self)]
-
-    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the series as the instrument's pipeline would, and `truth.csv`."""
-        from .files import write_series
-
-        write_series(self, Path(folder), overwrite)

@@ -4,20 +4,20 @@ import zlib
 
 import numpy as np
 
-from ..constants import DAYS_PER_YEAR
-from ..results.columns import Columns
 from ..spectra.instruments import INSTRUMENTS
-from .options import Simulation
+from ..support.columns import Columns
+from ..support.constants import DAYS_PER_YEAR
+from .options import Scenario
 
 ORBITAL_BERV, DAILY_BERV = 26e3, 400.0  # m/s
 
 
-def random_stream(simulation: Simulation, purpose: str, index: int = 0) -> np.random.Generator:
+def random_stream(simulation: Scenario, purpose: str, index: int = 0) -> np.random.Generator:
     """Separate streams, so that switching one effect on leaves the others as they were."""
     return np.random.default_rng([simulation.seed, zlib.crc32(purpose.encode()), index])
 
 
-def schedule(simulation: Simulation) -> Columns:
+def schedule(simulation: Scenario) -> Columns:
     random, count = random_stream(simulation, "schedule"), simulation.epochs
     midnight = np.floor(simulation.start) + 0.5 - INSTRUMENTS[simulation.instrument].longitude / 360
     if simulation.span < 1:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..constants import SPEED_OF_LIGHT
+from ..support.constants import SPEED_OF_LIGHT
 
 SAMPLING = 100.0  # m/s
 _FIRST = math.log(3720.0)

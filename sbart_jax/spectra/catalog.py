@@ -8,15 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..options import suggestion
-from ..settings import Settings
+from ..support.errors import InputError
+from ..support.options import suggestion
+from ..support.settings import Settings
 from .containers import Location
 from .exposure import Exposure, Metadata, Rejection, Source
+from .identify import Finding, as_source, identify
 from .pairing import attach_ccfs, drop_doubles
 from .paths import expand
-from .products import CcfProduct, PassedOver, Spectrum
-from .readers import Finding, as_source, identify
+from .products import CcfProduct, PassedOver, SpectrumFile
 from .selection import era_starts
 from .stars import canonical_name, group_by_star
 
@@ -27,14 +27,14 @@ Input = str | os.PathLike[str] | Exposure
 class Inventory:
     """Everything that the inputs hold, of any star."""
 
-    spectra: list[Spectrum] = field(default_factory=list)
+    spectra: list[SpectrumFile] = field(default_factory=list)
     ccfs: list[CcfProduct] = field(default_factory=list)
     arrays: list[Exposure] = field(default_factory=list)
     rejected: list[Rejection] = field(default_factory=list)
     passed_over: list[PassedOver] = field(default_factory=list)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Catalog:
     """One star's exposures in order of time, and what users must be told about the rest."""
 
@@ -61,7 +61,7 @@ def take_inventory(
             raise InputError(f"expected a path or an Exposure, got {type(item).__name__}")
     inventory = Inventory(arrays=[item for item in given if isinstance(item, Exposure)])
     shelves: dict[type, list[Any]] = {
-        Spectrum: inventory.spectra,
+        SpectrumFile: inventory.spectra,
         CcfProduct: inventory.ccfs,
         Rejection: inventory.rejected,
         PassedOver: inventory.passed_over,
@@ -84,7 +84,7 @@ def make_catalog(inventory: Inventory, settings: Settings) -> Catalog:
         for index, item in enumerate(everything)
         if index not in members
     ]
-    spectra, doubles = drop_doubles([s for s in chosen if isinstance(s, Spectrum)], settings)
+    spectra, doubles = drop_doubles([s for s in chosen if isinstance(s, SpectrumFile)], settings)
     spectra, notices = attach_ccfs(spectra, inventory.ccfs, settings)
     sources = [as_source(spectrum, settings) for spectrum in spectra]
     sources += [item for item in chosen if isinstance(item, Source)]

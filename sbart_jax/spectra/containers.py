@@ -20,7 +20,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from ..errors import InputError
+import ncompress
+
+from ..support.errors import InputError
 
 MAX_FILE_BYTES = 512 * 2**20
 MAX_TAR_EXPANSION = 20
@@ -152,8 +154,6 @@ def _unpack(packed: IO[bytes], target: IO[bytes], limit: int) -> None:
                 while chunk := stream.read(_CHUNK):
                     writer.write(chunk)
             return
-    import ncompress
-
     try:
         ncompress.decompress(packed, writer)
     except InputError:

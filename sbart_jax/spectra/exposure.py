@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..support.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -12,7 +12,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .containers import MAX_FILE_BYTES
 
 MAX_PIXELS = 2**24

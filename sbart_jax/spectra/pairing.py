@@ -6,18 +6,17 @@ from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from dataclasses import replace
 
-from ..errors import InputError
-from ..settings import Settings
-from . import e2ds, s2d
+from ..support.errors import InputError
+from ..support.settings import Settings
 from .exposure import Rejection
-from .products import CcfProduct, Spectrum
+from .products import CcfProduct, SpectrumFile
+from .readers import VARIANTS, e2ds
 
 _SECOND = 1 / 86400
-_VARIANTS = (*s2d.VARIANTS, e2ds.VARIANT)
 _MASKS = ("K5", "M2", "G2")
 
 
-def _same_exposure(first: Spectrum, other: Spectrum | CcfProduct, bjd: float) -> bool:
+def _same_exposure(first: SpectrumFile, other: SpectrumFile | CcfProduct, bjd: float) -> bool:
     """Two reductions of one exposure can differ in BJD by seconds, but not in their start."""
     apart = abs(first.meta.bjd - bjd)
     return first.spectrograph == other.spectrograph and (
@@ -29,15 +28,15 @@ def _rank(value: str, preferred: tuple[str, ...]) -> tuple[int, str]:
     return preferred.index(value) if value in preferred else len(preferred), value
 
 
-def _named_fibre_b(product: Spectrum | CcfProduct) -> bool:
+def _named_fibre_b(product: SpectrumFile | CcfProduct) -> bool:
     return bool(re.search(r"_b\.fits[.\w]*$", str(product.location), re.IGNORECASE))
 
 
 def drop_doubles(
-    spectra: list[Spectrum], settings: Settings
-) -> tuple[list[Spectrum], list[Rejection]]:
+    spectra: list[SpectrumFile], settings: Settings
+) -> tuple[list[SpectrumFile], list[Rejection]]:
     """Keep each exposure once, and one variant in each era."""
-    groups: list[list[Spectrum]] = []
+    groups: list[list[SpectrumFile]] = []
     for spectrum in sorted(spectra, key=lambda s: (s.spectrograph, s.meta.bjd)):
         if groups and _same_exposure(groups[-1][0], spectrum, spectrum.meta.bjd):
             groups[-1].append(spectrum)
@@ -49,13 +48,13 @@ def drop_doubles(
     variant_of = _choose_variants(counts, settings.variant)
     pipelines = Counter(spectrum.meta.pipeline for spectrum in spectra)
 
-    def preference(spectrum: Spectrum) -> tuple:
+    def preference(spectrum: SpectrumFile) -> tuple:
         meta = spectrum.meta
         return (
             meta.variant != variant_of[meta.instrument],
             _named_fibre_b(spectrum),
             -counts[meta.instrument, meta.variant],
-            _rank(meta.variant, _VARIANTS),
+            _rank(meta.variant, VARIANTS),
             -pipelines[meta.pipeline],
             meta.file.lower().endswith(".fz"),  # fpack is lossy by default.
             len(meta.file),
@@ -80,14 +79,14 @@ def _choose_variants(counts: Counter[tuple[str, str]], wanted: str | None) -> di
     if wanted and counts and wanted.upper() not in present:
         raise InputError(f"--variant {wanted}: the files are {', '.join(sorted(present.values()))}")
     chosen: dict[str, str] = {}
-    for era, variant in sorted(counts, key=lambda key: (-counts[key], _rank(key[1], _VARIANTS))):
+    for era, variant in sorted(counts, key=lambda key: (-counts[key], _rank(key[1], VARIANTS))):
         chosen.setdefault(era, present[wanted.upper()] if wanted else variant)
     return chosen
 
 
 def attach_ccfs(
-    spectra: list[Spectrum], ccfs: list[CcfProduct], settings: Settings
-) -> tuple[list[Spectrum], list[str]]:
+    spectra: list[SpectrumFile], ccfs: list[CcfProduct], settings: Settings
+) -> tuple[list[SpectrumFile], list[str]]:
     """Give each e2ds the values of its CCF, with one mask for the whole series."""
     ccfs = sorted((c for c in ccfs if c.values and math.isfinite(c.bjd)), key=lambda c: c.bjd)
     dates = [ccf.bjd for ccf in ccfs]

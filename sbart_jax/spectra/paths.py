@@ -6,10 +6,10 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..errors import InputError
-from ..text import read_text
+from ..support.errors import InputError
+from ..support.text import read_text
 from .exposure import Rejection
-from .readers import DATA_SUFFIX
+from .identify import DATA_SUFFIX
 
 _MAX_LIST_BYTES = 64 * 2**20
 

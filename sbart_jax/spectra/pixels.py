@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .exposure import Exposure
 from .fits import MAX_PIXELS
 

@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .containers import Location
 from .exposure import Metadata
 from .fits import Header
 
 
-class Spectrum(NamedTuple):
+class SpectrumFile(NamedTuple):
     """A science spectrum. `started` is the MJD at which the shutter opened."""
 
     location: Location

@@ -9,8 +9,8 @@ from datetime import datetime, timedelta
 from fnmatch import fnmatchcase
 from typing import Any
 
-from ..errors import InputError
-from ..options import suggestion
+from ..support.errors import InputError
+from ..support.options import suggestion
 from .exposure import Metadata, Source
 
 _J2000 = datetime(2000, 1, 1, 12), 2451545.0

@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..settings import Settings
 from ..spectra.catalog import findings_in
-from ..spectra.readers import Finding
-from .index import Outcome
+from ..spectra.identify import Finding
+from ..support.errors import InputError
+from ..support.settings import Settings
+from ..tables.survey_index import Outcome
 from .task import Task, run_star
 
 _FILES_PER_SCAN = 200

@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from ..atomic import replacing
-from ..errors import InputError
-from ..results.columns import as_table, rejection_columns, write_csv
-from ..results.result import log
-from ..results.storage import check_destination
-from ..settings import Settings, checked_values, read_toml, resolve_settings
 from ..spectra.catalog import Inventory, findings_in, take_inventory
 from ..spectra.stars import Star, canonical_name, group_by_star
-from ..text import file_safe
+from ..support.atomic import replacing
+from ..support.columns import as_table, rejection_columns, write_csv
+from ..support.errors import InputError
+from ..support.log import log
+from ..support.settings import Settings, checked_values, read_toml, resolve_settings
+from ..support.text import file_safe
+from ..tables.storage import check_destination
+from ..tables.survey_index import write_index
 from . import cluster
-from .index import write_index
 from .task import Task, run_star
 
 if TYPE_CHECKING:

@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import __version__
-from ..errors import InputError
-from ..pipeline import run_catalog
-from ..results.storage import REPORT, load, load_table, stored_fingerprint
-from ..settings import Settings
+from ..pipeline.eras import selections
+from ..pipeline.run import run_catalog
+from ..results.result import load
 from ..spectra.catalog import Catalog, Inventory, make_catalog
-from ..stages.series import selections
-from .index import Outcome
+from ..support.errors import InputError
+from ..support.estimators import ESTIMATORS
+from ..support.settings import Settings
+from ..support.version import __version__
+from ..tables.storage import REPORT, load_table, stored_fingerprint
+from ..tables.survey_index import Outcome
 
 # These leave the velocities as they are, or show their whole effect in the catalog.
 _INERT = {
@@ -26,12 +28,6 @@ _INERT = {
     "era_dates",
     "ccf_mask",
     "variant",
-}
-_ONLY_FOR = {
-    ("classical",): {"rv_step", "edge_steps"},
-    ("nuts",): {"chains", "target_ess", "max_samples"},
-    ("vi",): {"guide"},
-    ("nuts", "vi"): {"seed", "surrogate", "surrogate_tolerance"},
 }
 
 
@@ -51,9 +47,8 @@ class Task(NamedTuple):
 
 def _fingerprint(task: Task, catalog: Catalog) -> str:
     settings = task.settings
-    unused = _INERT.union(
-        *(names for methods, names in _ONLY_FOR.items() if settings.method not in methods)
-    )
+    of_methods = {name for estimator in ESTIMATORS.values() for name in estimator.settings}
+    unused = _INERT | of_methods - {*ESTIMATORS[settings.method].settings}
     files = {spectrum.location.path for spectrum in task.inventory.spectra}
     files |= {
         Path(name) for name in (settings.tellurics, *settings.mask_ranges, *settings.template)

@@ -6,13 +6,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Shaped
 
-from ..compute import Compute, unstack
 from ..core import spline
-from ..core.blocks import AnyArray, map_orders
+from ..core.arrays import (
+    ByKnot,
+    ByPixel,
+    OnPixels,
+    PixelFlags,
+    Polynomials,
+    Scalar,
+    Values,
+)
+from ..core.blocks import map_orders
 from ..core.doppler import log_shift
 from ..core.placement import Curve, Spectrum, abscissa, polynomial
-from .template import Fit, Knots
+from ..support.compute import Compute, unstack
+from .record import Fit, Knots
 
 _GAP_MARGIN = 4  # Pixels over which a spline still feels a gap.
 # The mean's spline is carried over to even knots this much finer than the smooth template's.
@@ -22,18 +32,18 @@ _OVERSAMPLING = 2
 class Sums(NamedTuple):
     """(orders, pixels) sums over exposures, on the reference's pixels."""
 
-    flux: AnyArray
-    variance: AnyArray
-    level: AnyArray
-    count: AnyArray
-    beyond: AnyArray
+    flux: ByPixel
+    variance: ByPixel
+    level: ByPixel
+    covered: Shaped[Values, "orders pixels"]
+    beyond: Shaped[Values, "orders pixels"]
 
 
-def _near(flagged: Array, margin: int) -> Array:
+def _near(flagged: PixelFlags, margin: int) -> PixelFlags:
     return jnp.convolve(flagged.astype(float), jnp.ones(2 * margin + 1), "same") > 0.5
 
 
-def _bridged(values: Array, good: Array) -> Array:
+def _bridged(values: OnPixels, good: PixelFlags) -> OnPixels:
     """Straight lines across the gaps, so that a bad pixel does not ring along the spline."""
     index = jnp.arange(len(values))
     before = jax.lax.cummax(jnp.where(good, index, 0))
@@ -43,7 +53,7 @@ def _bridged(values: Array, good: Array) -> Array:
     return values[before] + fraction * (values[after] - values[before])
 
 
-def resample(spectrum: Spectrum, velocity: Array, continuum: Array, target: Array) -> Sums:
+def resample(spectrum: Spectrum, velocity: Scalar, continuum: Polynomials, target: ByPixel) -> Sums:
     """One exposure in the star's frame at the `target` ln λ, with its exact variance."""
 
     def one_order(pixels: Spectrum, continuum: Array, target: Array) -> Sums:
@@ -62,12 +72,12 @@ def resample(spectrum: Spectrum, velocity: Array, continuum: Array, target: Arra
     return map_orders(one_order, spectrum, continuum, target)
 
 
-def average(sums: Sums, target: Array, knots: Array) -> Curve:
+def average(sums: Sums, target: ByPixel, knots: ByKnot) -> Curve:
     """The mean's spline as a B-spline on even `knots`, with interpolated variance."""
 
     def one_order(sums: Sums, target: Array, knots: Array) -> Curve:
         x, at = target - target[0], knots - target[0]
-        good = (sums.count >= jnp.maximum(sums.count.max() / 2, 1)) & (sums.beyond == 0)
+        good = (sums.covered >= jnp.maximum(sums.covered.max() / 2, 1)) & (sums.beyond == 0)
         # Dividing by the summed continua is the plain mean where no exposure is missing, and
         # leaves no step where one is.
         mean = _bridged(sums.flux / sums.level, good)
@@ -76,9 +86,9 @@ def average(sums: Sums, target: Array, knots: Array) -> Curve:
         values += spline.remainder(x, mean, inside)[:, None]
         ones = jnp.ones(len(at))
         coefficients = jax.lax.linalg.tridiagonal_solve(
-            ones.at[0].set(0), 4 * ones, ones.at[-1].set(0), 6 * values
+            ones.at[0].set(0), 4 * ones, ones.at[-1].set(0), jnp.multiply(6, values)
         )
-        unknown = _near(~good.at[0].set(False).at[-1].set(False), _GAP_MARGIN)
+        unknown = _near(~jnp.asarray(good).at[0].set(False).at[-1].set(False), _GAP_MARGIN)
         variance = jnp.interp(at, x, jnp.where(good, sums.variance / sums.level**2, 0))
         known = jnp.interp(at, x, unknown.astype(float)) == 0
         return Curve(coefficients[:, 0], jnp.where(known, variance, jnp.inf))

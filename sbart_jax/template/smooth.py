@@ -4,13 +4,17 @@ import math
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from ..compute import Compute, unstack
+from ..core.arrays import (
+    HostKnots,
+)
 from ..core.placement import Curve, Spectrum
 from ..core.smoothing import Equations, Prior, equations, posterior
 from ..spectra.pixels import Pixels
+from ..support.compute import Compute, unstack
+from .record import Fit, Knots
 from .stiffness import PROBE_STIFFNESS, choose_stiffness
-from .template import Fit, Knots
 
 _KNOTS_PER_FWHM = 3
 _MARGIN = 2.5e-4  # ln λ beyond each end of the reference exposure: 75 km/s, more than BERV moves
@@ -28,7 +32,7 @@ def knots_for(reference: Pixels, shift: float, resolution: float) -> Knots:
     return Knots(rows[:, 0] - shift - _MARGIN, float(step), size)
 
 
-def knot_weight(band: np.ndarray) -> np.ndarray:
+def knot_weight(band: Float[np.ndarray, "orders 4 knots"]) -> HostKnots:
     """(orders, knots) weight of the data on each knot: the row sums of the normal matrix."""
     weight = band.sum(axis=1, dtype=float)
     for offset in range(1, band.shape[1]):
@@ -36,7 +40,7 @@ def knot_weight(band: np.ndarray) -> np.ndarray:
     return weight
 
 
-def _density(weight: np.ndarray) -> np.ndarray:
+def _density(weight: HostKnots) -> HostKnots:
     """The weight of knots that have data, averaged in blocks and carried smoothly across gaps."""
     blocks = weight.reshape(len(weight), -1, _BLOCK)
     centres, knots = _BLOCK * (np.arange(blocks.shape[1]) + 0.5), np.arange(weight.shape[1])
@@ -50,10 +54,10 @@ def _density(weight: np.ndarray) -> np.ndarray:
 
 
 def solve(
-    compute: Compute, total: Equations, stiffness: np.ndarray | None = None
+    compute: Compute, total: Equations, stiffness: Float[np.ndarray, " orders"] | None = None
 ) -> tuple[Curve, Fit]:
     """The posterior from summed equations. Without a `stiffness`, the data choose it."""
-    band, right = total
+    band, right = map(np.asarray, total)
     weight = knot_weight(band)
     density = _density(weight)
     # The band is stored in float32; what rounding takes off is handed back here.
@@ -66,7 +70,9 @@ def solve(
 
     if stiffness is None:
         probe = fit(np.full(len(band), PROBE_STIFFNESS))
-        stiffness = choose_stiffness(probe.coefficients, np.isfinite(probe.variance), weight)
+        stiffness = choose_stiffness(
+            np.asarray(probe.coefficients), np.isfinite(probe.variance), weight
+        )
     return fit(stiffness), Fit(stored, stiffness, density)
 
 

@@ -7,7 +7,13 @@ spectrum's derivative, which is what carries the velocity.
 """
 
 import numpy as np
+from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
+
+from ..core.arrays import (
+    HostKnotFlags,
+    HostKnots,
+)
 
 PROBE_STIFFNESS = 1e-4  # Just enough to make a fit unique.
 _SEGMENT = 128  # knots
@@ -33,7 +39,7 @@ def gain(stiffness: np.ndarray) -> np.ndarray:
 
 
 def power_spectra(
-    coefficients: np.ndarray, known: np.ndarray, weight: np.ndarray
+    coefficients: HostKnots, known: HostKnotFlags, weight: HostKnots
 ) -> tuple[np.ndarray, np.ndarray]:
     """Summed power of each order's gapless segments, scaled so that photon noise gives 1 for
     each, and their number."""
@@ -52,7 +58,9 @@ def power_spectra(
     )
 
 
-def choose_stiffness(coefficients: np.ndarray, known: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def choose_stiffness(
+    coefficients: HostKnots, known: HostKnotFlags, weight: HostKnots
+) -> Float[np.ndarray, " orders"]:
     """(orders,) stiffness, from (orders, knots) arrays of a fit with `PROBE_STIFFNESS`."""
     power, count = power_spectra(coefficients, known, weight)
     orders = np.arange(len(power))

@@ -5,47 +5,52 @@ import math
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
-from astropy.io import fits
 
-from ..errors import InputError
+from ..core.placement import Curve
 from ..spectra.containers import Location
-from ..text import ascii_escaped
-from .template import Fit, Knots, Member, Template
+from ..support.errors import InputError
+from ..support.text import ascii_escaped
+from .record import Fit, Knots, Member, TemplateRecord
 
 FORMAT_VERSION = 1
 _TEXTS = {"kind": "KIND", "instrument": "ERA", "variant": "VARIANT", "star": "OBJECT"}
 
 
-def write_template(template: Template, path: Path) -> None:
+def write_template(template: TemplateRecord, path: Path) -> None:
+    from astropy.io import fits
+
     primary = fits.PrimaryHDU()
     primary.header["SBARTFMT"] = FORMAT_VERSION, "sbart-jax format version"
     primary.header["CONTENT"] = "template"
     for name, key in _TEXTS.items():
         primary.header[key] = ascii_escaped(getattr(template, name))
     primary.header["ABSOLUTE"] = template.absolute, "in the rest frame of the star"
-    primary.header["NPIXELS"] = template._pixels, "pixels in an order of the spectra"
-    members = template._members
+    primary.header["NPIXELS"] = template.pixels, "pixels in an order of the spectra"
+    members = template.members
     arrays = {
         # As an image, since a header card would round them.
-        "SCALARS": [template._knots.step, template._rough_rv, template._epoch],
-        "ORIGIN": template._knots.origin,
-        "COEFFICIENTS": template._coefficients,
-        "VARIANCE": template._variance,
+        "SCALARS": [template.knots.step, template.rough_rv, template.epoch],
+        "ORIGIN": template.knots.origin,
+        "COEFFICIENTS": template.curve.coefficients,
+        "VARIANCE": template.curve.variance,
         "MEMBERS": [[m.bjd, m.checksum, m.berv, m.rv, len(m.included)] for m in members],
         "CONTINUA": [member.continuum for member in members],
         "INCLUDED": np.frombuffer(b"".join(member.included for member in members), np.uint8),
     }
-    if template._fit:
-        arrays |= {name.upper(): values for name, values in template._fit._asdict().items()}
+    if template.fit:
+        arrays |= {name.upper(): values for name, values in template.fit._asdict().items()}
     images = [fits.ImageHDU(np.array(values), name=name) for name, values in arrays.items()]
     with path.open("wb") as file:
         fits.HDUList([primary, *images]).writeto(file, checksum="datasum")
 
 
-def read_template(path: str | os.PathLike[str]) -> Template:
+def read_template(path: str | os.PathLike[str]) -> TemplateRecord:
+    from astropy.io import fits
+
     try:
         with Location(Path(path)).open() as stream, warnings.catch_warnings():
             # astropy only warns of a short file or a wrong checksum.
@@ -58,7 +63,7 @@ def read_template(path: str | os.PathLike[str]) -> Template:
         raise InputError(f"template {path}: damaged: {error}") from error
 
 
-def _from_hdus(hdus: fits.HDUList) -> Template:
+def _from_hdus(hdus: Any) -> TemplateRecord:
     header = hdus[0].header
     if header.get("SBARTFMT", 0) > FORMAT_VERSION:
         raise InputError(
@@ -82,20 +87,19 @@ def _from_hdus(hdus: fits.HDUList) -> Template:
     rows = array("MEMBERS")
     masks = np.split(array("INCLUDED"), np.cumsum(rows[:, 4].astype(int))[:-1])
     texts = {name: unquote(header[key]) for name, key in _TEXTS.items()}
-    return Template(
+    return TemplateRecord(
         **texts,
         absolute=header["ABSOLUTE"],
-        _pixels=header["NPIXELS"],
-        _rough_rv=rough_rv,
-        _epoch=epoch,
-        _knots=Knots(origin, step, coefficients.shape[1]),
-        _coefficients=coefficients,
-        _variance=variance,
-        _members=tuple(
+        pixels=header["NPIXELS"],
+        rough_rv=rough_rv,
+        epoch=epoch,
+        knots=Knots(origin, step, coefficients.shape[1]),
+        curve=Curve(coefficients, variance),
+        members=tuple(
             Member(bjd, int(checksum), berv, rv, continuum, mask.tobytes())
             for (bjd, checksum, berv, rv, _), continuum, mask in zip(
                 rows.tolist(), array("CONTINUA"), masks, strict=True
             )
         ),
-        _fit=Fit(*map(array, Fit._fields)) if texts["kind"] == "smooth" else None,
+        fit=Fit(*map(array, Fit._fields)) if texts["kind"] == "smooth" else None,
     )

@@ -6,7 +6,7 @@ from scipy import integrate, optimize, stats
 from scipy.interpolate import BSpline
 
 from sbart_jax.core.newton import Status, maximise, two_derivatives
-from sbart_jax.inference.laplace import find_mode
+from sbart_jax.inference.mode import find_mode
 from sbart_jax.model import Likelihood, Orders, log_likelihood
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,9 +8,9 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d, percentile_filter
 import sbart_jax
 from sbart_jax import InputError, Settings
 from sbart_jax.masks import intervals, make_optical_depth
-from sbart_jax.masks.atmosphere import TABLE, model_transmittance, read_tapas
 from sbart_jax.masks.pixel_mask import make_masks
 from sbart_jax.masks.telluric import rolling_continuum, telluric_lines, worst_conditions
+from sbart_jax.masks.transmittance import TABLE, model_transmittance, read_tapas
 from sbart_jax.spectra.air import air_to_vacuum, vacuum_to_air
 from sbart_jax.spectra.exposure import Metadata
 from sbart_jax.spectra.pixels import to_pixels

@@ -73,7 +73,7 @@ def test_iterating_on_the_new_velocities_repairs_poor_ccfs(kind):
     ]
     result = sbart_jax.run(series, template=kind, template_iterations=2)
     assert_recovered(result, simulated)
-    placed = [member.rv for member in result.templates["HARPS"]._members]
+    placed = [member.rv for member in result.templates["HARPS"].members]
     np.testing.assert_allclose(placed, column(result), rtol=0, atol=0.3)
 
 

@@ -1,0 +1,91 @@
+"""The paper's check of an exposure's error against redrawn noise."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.arrays import Values
+from ..core.likelihood import Likelihood
+from ..inference.mode import find_mode
+from ..pipeline.eras import prepare_eras
+from ..pipeline.measure import measure
+from ..spectra.catalog import Input, make_catalog, take_inventory
+from ..support.compute import Compute, unstack
+from ..support.errors import InputError
+from ..support.settings import Settings, resolve_settings
+
+
+class SelfConsistency(NamedTuple):
+    """What `self_consistency` found, in m/s.
+
+    Attributes:
+        rv: The velocity of each noise draw.
+        scatter: Their standard deviation.
+        sigma: The error of the exposure itself.
+        ratio: `scatter / sigma`: 1 if the error describes the noise.
+    """
+
+    rv: np.ndarray
+    scatter: float
+    sigma: float
+    ratio: float
+
+
+def self_consistency(
+    paths: Input | Iterable[Input],
+    *,
+    exposure: int = 0,
+    draws: int = 400,
+    settings: Settings | str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> SelfConsistency:
+    """Redraw one exposure's pixels from their errors, and measure each draw (the paper's 5.2.4).
+
+    The errors include the template's, because the velocity's error does.
+
+    Args:
+        paths: The whole series, as for `sbart_jax.run`, from which the template is built.
+        exposure: Which exposure, counted from 0 in order of time.
+        draws: How many noisy copies to measure.
+        settings: As for `sbart_jax.run`.
+        **options: As for `sbart_jax.run`. `seed` seeds the noise.
+    """
+    chosen = resolve_settings(settings, options)
+    catalog = make_catalog(take_inventory(paths, chosen), chosen)
+    if not -len(catalog.sources) <= exposure < len(catalog.sources) or draws < 2:
+        raise InputError(f"need two draws or more of one of the {len(catalog.sources)} exposures")
+    source = catalog.sources[exposure]
+    rejected = list(catalog.rejected)
+    for prepared, remarks in prepare_eras(catalog, chosen, progress=False):
+        rejected += remarks.rejected
+        if prepared is None or source.meta not in prepared.era.metas:
+            continue
+        era, plan = prepared
+        if (index := era.metas.index(source.meta)) in plan.orders:
+            alone = replace(plan, orders={index: plan.orders[index]})
+            (found,) = measure(era, alone, lambda batch: unstack(batch.likelihood, 1)).values()
+            rv = _redraw(era.compute.single(), found.kept, draws, chosen.seed)
+            scatter = float(rv.std(ddof=1))
+            return SelfConsistency(rv, scatter, found.rv_err, scatter / found.rv_err)
+    raise InputError(f"{source.meta.file}: {dict(rejected).get(source.meta.file)}")
+
+
+def _with_noise(likelihood: Likelihood, key: jax.Array) -> Values:
+    flux, weight = likelihood.orders.flux, likelihood.orders.weight
+    error = jnp.where(weight > 0, weight**-0.5, 0)
+    flux += error * jax.random.normal(key, flux.shape, flux.dtype)
+    return find_mode(likelihood._replace(orders=likelihood.orders._replace(flux=flux))).rv
+
+
+def _redraw(compute: Compute, likelihood: Likelihood, draws: int, seed: int) -> np.ndarray:
+    with compute.scope():
+        batch = compute.stack([likelihood])
+    keys = np.random.SeedSequence(seed).generate_state(2 * draws).reshape(draws, 1, 2)
+    return np.array(
+        list(compute.map(lambda key: float(compute.call(_with_noise, batch, key)[0]), keys))
+    )

@@ -1,0 +1,36 @@
+"""The error that instrumental drift leaves."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..spectra.exposure import Metadata
+from .evidence import Evidence, Verdict
+
+_USUAL_DRIFT = 0.5  # m/s in a night of HARPS
+
+
+def drift_errors(metas: Sequence[Metadata]) -> tuple[np.ndarray, np.ndarray]:
+    """The error (m/s) that drift adds to each exposure of an era, and which lack the measurement
+    that others have. Those get the size of the measured drifts as their error."""
+    drift = np.array([meta.drift for meta in metas])
+    measured = np.isfinite(drift)
+    errors = np.nan_to_num([meta.drift_err for meta in metas])
+    if measured.all() or not measured.any():
+        return errors, np.zeros(len(metas), bool)
+    # The usual drift counts as one more measurement, in case the few that exist are small.
+    typical = math.sqrt((np.sum(drift[measured] ** 2) + _USUAL_DRIFT**2) / (measured.sum() + 1))
+    return np.where(measured, errors, typical), ~measured
+
+
+def judge(evidence: Evidence) -> Verdict:
+    errors, lacking = drift_errors(evidence.metas)
+    if not lacking.any():
+        return Verdict({})
+    notice = (
+        f"{evidence.era}: drift was measured for {(~lacking).sum()} exposures but not for "
+        f"{lacking.sum()}. Those are flagged no_drift, and their errors include "
+        f"{errors[lacking][0]:.2f} m/s for it."
+    )
+    return Verdict({"no_drift": lacking}, (notice,))

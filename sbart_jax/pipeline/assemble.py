@@ -1,0 +1,131 @@
+"""Putting the eras' rows together as one result."""
+
+import os
+import platform
+from collections import Counter
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..diagnostics import DIAGNOSTICS
+from ..results.result import Result
+from ..spectra.catalog import Catalog
+from ..support.columns import Columns, joined, rejection_columns, rounded
+from ..support.errors import InputError
+from ..support.settings import Settings, parameters
+from ..support.version import __version__
+from ..tables.flags import FLAGS
+from ..tables.storage import save_rejections
+from ..template.template import Template
+from .remarks import Remarks
+from .rows import Row
+
+
+def assemble(
+    catalog: Catalog,
+    settings: Settings,
+    rows: list[Row],
+    templates: dict[str, Template],
+    excerpts: list[Columns],
+    secular_rate: float,
+    remarks: Remarks,
+) -> Result:
+    rows = sorted(rows, key=lambda row: row.values["bjd"])
+    record = {
+        "star": catalog.star,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {
+            "sbart-jax": __version__,
+            "python": platform.python_version(),
+            "jax": jax.__version__,
+            "numpy": np.__version__,
+        },
+        "settings": {
+            k: list(v) if isinstance(v, tuple) else v for k, v in asdict(settings).items()
+        },
+        "secular_acceleration": secular_rate,
+        "secular_epoch": {era: template.epoch for era, template in templates.items()},
+        "inputs": [
+            {name: getattr(source.meta, name) for name in ("file", "bjd", "variant", "pipeline")}
+            for source in catalog.sources
+        ],
+        "passed_over": [entry._asdict() for entry in catalog.passed_over],
+        "notices": _notices(rows, remarks),
+    }
+    rvs = {name: np.array([row.values[name] for row in rows]) for name in rows[0].values}
+    tables = {
+        "rvs": rounded(rvs),
+        "orders": rounded(joined([row.orders for row in rows])),
+        "rejected": rejection_columns(remarks.rejected),
+        "spectrum": joined(excerpts),
+    }
+    return Result(tables, templates, record, _samples(rows, settings))
+
+
+def _notices(rows: list[Row], remarks: Remarks) -> list[str]:
+    flags = Counter(flag for row in rows for flag in row.values["flags"].split())
+    notices = [*remarks.notices] + [
+        f"{count} of {len(rows)} exposures are flagged {flag}: {FLAGS[flag]}"
+        for flag, count in flags.items()
+        if not any(flag in diagnostic.has_notice for diagnostic in DIAGNOSTICS)
+    ]
+    if remarks.rejected:
+        file, reason = remarks.rejected[0]
+        notices.append(
+            f"Files left out: {len(remarks.rejected)} (see rejected.csv), such as "
+            f"{file.split('/')[-1]}: {reason}."
+        )
+    return list(dict.fromkeys(notices))
+
+
+def _samples(rows: list[Row], settings: Settings) -> Any:
+    """An xarray tree in ArviZ's layout, of the exposures that have draws."""
+    drawn = [(row.values, row.estimate) for row in rows if row.estimate.draws is not None]
+    if not drawn:
+        return None
+    import xarray
+
+    draws = np.stack([np.asarray(estimate.draws) for _, estimate in drawn], axis=2)
+    draws[..., 0] -= [values["secular"] for values, _ in drawn]
+    statistics = [estimate.statistics or {} for _, estimate in drawn]
+    groups = {
+        "posterior": {name: draws[..., k] for k, name in enumerate(parameters(settings))},
+        "sample_stats": {
+            key: np.stack([s[key] for s in statistics], axis=2) for key in statistics[0]
+        },
+    }
+    dimensions = ("chain", "draw", "exposure")
+    coordinates = {
+        "chain": np.arange(draws.shape[0]),
+        "draw": np.arange(draws.shape[1]),
+        "exposure": [values["bjd"] for values, _ in drawn],
+    }
+    return xarray.DataTree.from_dict(
+        {
+            group: xarray.Dataset(
+                {name: (dimensions, values) for name, values in variables.items()},
+                coordinates,
+                {"inference_library": "numpyro", "method": settings.method},
+            )
+            for group, variables in groups.items()
+            if variables
+        }
+    )
+
+
+def nothing_usable(
+    catalog: Catalog, remarks: Remarks, out: str | os.PathLike[str] | None
+) -> InputError:
+    """The error for a run without a single velocity, once its reasons are on disk."""
+    if out is not None and remarks.rejected:
+        save_rejections(rejection_columns(remarks.rejected), Path(out))
+    lines = [f"{file}: {reason}" for file, reason in remarks.rejected[:10]]
+    if remarks.rejected[10:]:
+        lines.append(f"and {len(remarks.rejected) - 10} more")
+    kinds = Counter(entry.kind for entry in catalog.passed_over)
+    lines += [f"passed over: {count} × {kind}" for kind, count in kinds.items()]
+    return InputError("\n  ".join(["no usable e2ds or S2D spectrum was found", *lines]))

@@ -1,0 +1,104 @@
+"""Splitting a star's exposures into eras, and taking each as far as its template."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ..masks.stellar import stellar_ranges
+from ..spectra.catalog import Catalog
+from ..spectra.exposure import Rejection, Source
+from ..spectra.selection import failed_conditions
+from ..support.settings import Settings
+from ..template.template import Template
+from .era import Era, make_era
+from .measure import measure
+from .prepare import Plan, plan_with_new, plan_with_saved, rebuilt
+from .remarks import NoUsableExposure, Remarks
+from .saved import load_templates, template_for
+from .store import Store
+
+
+class Group(NamedTuple):
+    """An era's sources, and the indices of those that get a velocity and may enter its template."""
+
+    sources: list[Source]
+    wanted: list[int]
+    eligible: list[int]
+
+
+class Prepared(NamedTuple):
+    era: Era
+    plan: Plan
+
+
+def selections(catalog: Catalog, settings: Settings) -> tuple[list[str], list[str]]:
+    """The condition that keeps each exposure from a velocity, and from the template, or ""."""
+    failures = failed_conditions(catalog.sources, settings.select)
+    if not settings.template_select:
+        return failures, failures
+    return failures, failed_conditions(catalog.sources, settings.template_select)
+
+
+def prepare_eras(
+    catalog: Catalog, settings: Settings, progress: bool
+) -> Iterator[tuple[Prepared | None, Remarks]]:
+    """Each era with its template, one at a time, since its exposures are held until the next.
+
+    Remarks that lead to no template come with None.
+    """
+    stellar_ranges(settings)  # A wrong file should be reported before the long part begins.
+    saved = load_templates(settings)
+    groups, remarks = _group(catalog, settings)
+    yield None, remarks
+    epoch = min(
+        [t.epoch for t in saved.values()] or [s.meta.bjd for s in catalog.sources], default=0.0
+    )
+    for group in groups:
+        store = Store(group.sources)
+        try:
+            era, remarks = make_era(tuple(s.meta for s in group.sources), store, settings, progress)
+            with era.compute.scope():
+                plan, further = _plan(era, group, saved, catalog.star, epoch)
+                yield Prepared(era, plan), remarks + further
+        except NoUsableExposure as failure:
+            yield None, _all_rejected(group, store, failure.remarks)
+        yield None, Remarks(rejected=store.unreadable())
+        store.release()
+
+
+def _group(catalog: Catalog, settings: Settings) -> tuple[list[Group], Remarks]:
+    groups: dict[str, Group] = defaultdict(lambda: Group([], [], []))
+    rejected = []
+    for source, *failures in zip(catalog.sources, *selections(catalog, settings), strict=True):
+        if failures[0]:
+            rejected.append(Rejection(source.meta.file, f"not selected: {failures[0]}"))
+        if not all(failures):
+            group = groups[source.meta.instrument]
+            for chosen, failure in zip((group.wanted, group.eligible), failures, strict=True):
+                chosen += [] if failure else [len(group.sources)]
+            group.sources.append(source)
+    return [group for group in groups.values() if group.wanted], Remarks(rejected=tuple(rejected))
+
+
+def _plan(
+    era: Era, group: Group, saved: dict[Path, Template], star: str, epoch: float
+) -> tuple[Plan, Remarks]:
+    if saved:
+        template, on_template = template_for(era, saved, star)
+        plan, remarks = plan_with_saved(era, group.wanted, template)
+        return plan, on_template + remarks
+    plan, remarks = plan_with_new(era, group.wanted, group.eligible, star, epoch)
+    for _ in range(era.settings.template_iterations):
+        plan = rebuilt(era, plan, {index: m.rv for index, m in measure(era, plan).items()})
+    return plan, remarks
+
+
+def _all_rejected(group: Group, store: Store, remarks: Remarks) -> Remarks:
+    explained = {file for file, _ in remarks.rejected + store.unreadable()}
+    rest = [
+        Rejection(meta.file, f"no template could be built for {meta.instrument}")
+        for meta in (group.sources[index].meta for index in group.wanted)
+        if meta.file not in explained
+    ]
+    return Remarks(rejected=remarks.rejected + tuple(rest))

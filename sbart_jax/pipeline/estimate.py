@@ -1,0 +1,80 @@
+"""From what the estimator kept of each exposure to the series' estimates."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inference import estimator
+from ..inference.estimate import Estimate, failure
+from ..support.settings import Settings, parameters
+from ..support.statistics import weighted_mean
+from .era import Era
+from .measure import Measurement
+from .prepare import Plan, choose_orders
+from .remarks import Remarks
+
+_FEWEST_IN_TEMPLATE = 3
+
+
+class Measured(NamedTuple):
+    era: Era
+    plan: Plan
+    measurements: dict[int, Measurement]
+
+
+def estimate(
+    eras: list[Measured], settings: Settings
+) -> list[tuple[Measured, dict[int, Estimate], Remarks]]:
+    """Samplers take all eras together, so that every exposure ends with as many draws."""
+    kept = [m.kept for measured in eras for m in measured.measurements.values()]
+    with eras[0].era.compute.scope():
+        found = iter(estimator(settings.method).conclude(kept, settings))
+    outcomes = []
+    for measured in eras:
+        estimates, remarks = {index: next(found) for index in measured.measurements}, Remarks()
+        if any(each.orders is not None for each in estimates.values()):
+            measured, estimates, remarks = _combine_orders(measured, estimates)
+        checked = {index: _checked(measured, index, each) for index, each in estimates.items()}
+        outcomes.append((measured, checked, remarks))
+    return outcomes
+
+
+def _checked(measured: Measured, index: int, found: Estimate) -> Estimate:
+    era, plan, measurements = measured
+    names = parameters(era.settings)
+    # Against a template that is mostly itself, an exposure returns its starting guess.
+    if measurements[index].in_template and plan.template.n_exposures < _FEWEST_IN_TEMPLATE:
+        return failure(len(names), "template_too_small")
+    if not plan.orders[index].any():
+        return failure(len(names), "no_orders")
+    if "slope" in names:
+        return _about_the_series(found, names.index("slope"), measurements[index].share)
+    return found
+
+
+def _about_the_series(estimate: Estimate, position: int, share: float) -> Estimate:
+    """Move a parameter from the other exposures' zero point to that of them all."""
+    offset = -share * estimate.mean * (np.arange(len(estimate.mean)) == position)
+    draws = None if estimate.draws is None else estimate.draws + offset
+    return estimate._replace(mean=estimate.mean + offset, draws=draws)
+
+
+def _combine_orders(
+    measured: Measured, by_order: dict[int, Estimate]
+) -> tuple[Measured, dict[int, Estimate], Remarks]:
+    """The weighted mean over the orders that are left once the window has rejected some."""
+    era, plan, measurements = measured
+    indices = list(measurements)
+    rv, rv_err = np.stack([np.asarray(each.orders) for each in by_order.values()], axis=1)
+    accepted = np.isfinite(rv) & np.array([plan.orders[index] for index in indices])
+    information = np.where(accepted, rv_err**-2, 0)
+    common, remarks = choose_orders(era, indices, accepted, information)
+    updated, estimates = {}, {}
+    for row, (index, measurement) in enumerate(measurements.items()):
+        fits = measurement.orders._replace(rv=rv[row], information=information[row])
+        updated[index] = measurement._replace(orders=fits)
+        mean, sigma = weighted_mean(rv[row], common * information[row])
+        estimates[index] = Estimate(np.array([mean]), np.array([sigma]))
+    plan = replace(plan, common=common, orders=dict(zip(indices, accepted & common, strict=True)))
+    return Measured(era, plan, updated), estimates, remarks

@@ -1,0 +1,114 @@
+"""From an era's measurements to the rows of the result's tables."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..diagnostics.drift import drift_errors
+from ..diagnostics.evidence import Verdict
+from ..indicators import OF_ORDERS, indicator_columns
+from ..indicators.observed import OrderValues
+from ..inference.estimate import Estimate
+from ..support.columns import Columns
+from ..support.constants import DAYS_PER_YEAR, SPEED_OF_LIGHT
+from ..support.estimators import ESTIMATORS
+from ..support.nights import guess_longitude, night_of
+from ..support.settings import Settings, parameters
+from .estimate import Measured
+
+_COPIED = ("ccf_fwhm", "ccf_contrast", "ccf_bisector")
+
+
+class Row(NamedTuple):
+    """One exposure: its line of rvs.csv, its (orders,) columns of orders.csv, and its draws."""
+
+    values: dict[str, Any]
+    orders: Columns
+    estimate: Estimate
+
+
+def make_rows(
+    measured: Measured, estimates: dict[int, Estimate], verdict: Verdict, secular_rate: float
+) -> list[Row]:
+    metas = [measured.era.metas[index] for index in estimates]
+    drift_err, longitude = drift_errors(metas)[0], metas[0].longitude
+    if math.isnan(longitude):
+        longitude = guess_longitude(np.array([meta.bjd for meta in metas]))
+    rows = []
+    for position, ((index, estimate), meta) in enumerate(
+        zip(estimates.items(), metas, strict=True)
+    ):
+        secular = secular_rate * (meta.bjd - measured.plan.template.epoch) / DAYS_PER_YEAR
+        orders = order_values(measured, index, estimate.mean[0])
+        flags = [flag for flag, raised in verdict.flags.items() if raised[position]]
+        values = {
+            "bjd": meta.bjd,
+            "rv": estimate.mean[0] - secular,
+            "rv_err": math.hypot(estimate.sigma[0], drift_err[position]),
+            "instrument": meta.instrument,
+            "drift": np.nan_to_num(meta.drift),
+            "drift_err": drift_err[position],
+            "secular": secular,
+            "ccf_rv": meta.ccf_rv - secular,
+            **{name: getattr(meta, name) for name in ("ccf_rv_err", "berv", "airmass", "snr")},
+            **indicator_columns(OF_ORDERS, orders),
+            **measured.measurements[index].columns,
+            **{name + end: getattr(meta, name + end) for name in _COPIED for end in ("", "_err")},
+            **_fit_columns(measured, index, estimate),
+            "night": int(night_of(meta.bjd, longitude)),
+            **_method_columns(measured.era.settings, estimate),
+            "flags": " ".join([*estimate.flags, *flags]),
+            "file": meta.file,
+        }
+        rows.append(Row(values, _order_columns(measured, index, orders, secular), estimate))
+    return rows
+
+
+def order_values(measured: Measured, index: int, rv: float) -> OrderValues:
+    found, used = measured.measurements[index], measured.plan.orders[index]
+    fits = found.orders
+    # Against the others alone, a departure from the series' mean is larger by 1 / (1 - share).
+    kept = 1 - found.share if math.isfinite(rv) else math.nan
+    order_rv = rv + kept * (np.where(used & (fits.information > 0), fits.rv, np.nan) - rv)
+    return OrderValues(
+        measured.plan.log_centres, order_rv, np.isfinite(order_rv) * fits.information,
+        kept * fits.width, used * fits.width_information,
+    )  # fmt: skip
+
+
+def _order_columns(measured: Measured, index: int, orders: OrderValues, secular: float) -> Columns:
+    era, plan, _ = measured
+    count = len(orders.rv)
+    return {
+        "bjd": np.full(count, era.metas[index].bjd),
+        "instrument": np.full(count, era.name),
+        "order": np.arange(count),
+        "wavelength": np.where(plan.log_centres > 0, np.exp(plan.log_centres), np.nan),
+        "rv": orders.rv - secular,
+        "rv_err": np.where(orders.information > 0, orders.information, np.nan) ** -0.5,
+        "status": np.select([plan.orders[index], plan.common], ["used", "rejected"], "unused"),
+    }
+
+
+def _fit_columns(measured: Measured, index: int, estimate: Estimate) -> dict[str, float]:
+    found, used = measured.measurements[index], measured.plan.orders[index]
+    has_velocity = math.isfinite(estimate.mean[0])
+    with np.errstate(divide="ignore"):
+        photon_limit = SPEED_OF_LIGHT / np.sqrt(found.tally.photon_information[used].sum())
+    return {
+        "reduced_chi2": found.reduced_chi2 if has_velocity else math.nan,
+        "photon_limit": float(photon_limit) if has_velocity else math.nan,
+        "n_orders": int(used.sum()),
+        "n_outliers": int(found.tally.outliers.sum()),
+        "in_template": int(found.in_template),
+    }
+
+
+def _method_columns(settings: Settings, estimate: Estimate) -> dict[str, float]:
+    columns: dict[str, float] = {}
+    for position, name in list(enumerate(parameters(settings)))[1:]:
+        columns |= {name: estimate.mean[position], f"{name}_err": estimate.sigma[position]}
+    for name in ESTIMATORS[settings.method].columns:
+        columns[name] = float((estimate.columns or {}).get(name, math.nan))
+    return columns

@@ -1,0 +1,121 @@
+"""The stages in order: files → exposures → masks → template → likelihood → estimator → result."""
+
+import os
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..core.likelihood import Likelihood
+from ..inference import estimator
+from ..inference.estimate import Batch
+from ..results.result import Result
+from ..spectra.catalog import Catalog, Input, make_catalog, take_inventory
+from ..support.columns import Columns
+from ..support.compute import unstack
+from ..support.log import log
+from ..support.settings import Settings, resolve_settings
+from ..tables.storage import check_destination
+from .assemble import assemble, nothing_usable
+from .cautions import cautions
+from .diagnose import diagnose
+from .eras import prepare_eras
+from .estimate import Measured, estimate
+from .excerpt import excerpt
+from .measure import Keep, measure
+from .remarks import Remarks
+from .rows import make_rows
+from .secular import secular_rate
+
+PathLike = str | os.PathLike[str]
+
+
+def run(
+    paths: Input | Iterable[Input],
+    *,
+    out: PathLike | None = None,
+    settings: Settings | PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Measure the radial velocities of one star.
+
+    Args:
+        paths: Files, folders, globs, text lists of paths, or `Exposure` objects.
+        out: A folder to write the result to.
+        settings: A `Settings`, or a TOML file of them.
+        overwrite: Whether a result that is already in `out` may be replaced.
+        progress: Whether to show progress bars on a terminal.
+        **options: Any setting, such as `method="nuts"` or `parallax=546.976`.
+
+    Raises:
+        InputError: If a setting is wrong, the inputs are ambiguous, or no spectrum is usable.
+    """
+    chosen = resolve_settings(settings, options)
+    if out is not None:
+        check_destination(Path(out), overwrite)
+    catalog = make_catalog(take_inventory(paths, chosen), chosen)
+    result = run_catalog(catalog, chosen, progress=progress, out=out)
+    if out is not None:
+        result.save(out, overwrite=overwrite)
+    for notice in result.notices:
+        log.warning(notice)
+    return result
+
+
+def run_catalog(
+    catalog: Catalog, settings: Settings, *, progress: bool = False, out: PathLike | None = None
+) -> Result:
+    keep = partial(estimator(settings.method).keep, settings=settings)
+    eras, excerpts, remarks = measure_eras(catalog, settings, keep, progress=progress, out=out)
+    rate, notices = secular_rate([e.era.metas[i] for e in eras for i in e.measurements], settings)
+    rows, remarks = [], remarks + Remarks(tuple(notices))
+    for measured, estimates, on_orders in estimate(eras, settings):
+        verdict = diagnose(measured, estimates)
+        rows += make_rows(measured, estimates, verdict, rate)
+        remarks += on_orders + Remarks(verdict.notices + cautions(measured, estimates))
+    templates = {each.era.name: each.plan.template for each in eras}
+    return assemble(catalog, settings, rows, templates, excerpts, rate, remarks)
+
+
+def measure_eras(
+    catalog: Catalog,
+    settings: Settings,
+    keep: Keep,
+    *,
+    progress: bool = False,
+    out: PathLike | None = None,
+) -> tuple[list[Measured], list[Columns], Remarks]:
+    """If nothing is usable, the reasons are written to `out` before the error is raised."""
+    excerpts: list[Columns] = []
+    eras, remarks = [], Remarks(tuple(catalog.notices), tuple(catalog.rejected))
+    for prepared, further in prepare_eras(catalog, settings, progress):
+        remarks += further
+        if prepared and (measurements := measure(*prepared, keep)):
+            eras.append(Measured(*prepared, measurements))
+            excerpts += filter(None, [excerpt(*prepared)])
+    if not eras:
+        raise nothing_usable(catalog, remarks, out)
+    return eras, excerpts, remarks
+
+
+def likelihoods(
+    paths: Input | Iterable[Input], *, settings: Settings | PathLike | None = None, **options: Any
+) -> dict[float, Likelihood]:
+    """Each exposure's likelihood by its BJD, in order of time, for use with `sbart_jax.model`.
+
+    The arguments are those of `run`. The velocity has drift removed, but not secular
+    acceleration. All are held in memory: 13 MB for a HARPS exposure, 65 MB for ESPRESSO.
+    """
+    chosen = resolve_settings(settings, options)
+    catalog = make_catalog(take_inventory(paths, chosen), chosen)
+    eras, _, remarks = measure_eras(catalog, chosen, _whole_likelihoods)
+    for file, reason in remarks.rejected:
+        log.warning("%s: %s", file, reason)
+    found = {e.era.metas[i].bjd: m.kept for e in eras for i, m in e.measurements.items()}
+    return dict(sorted(found.items()))
+
+
+def _whole_likelihoods(batch: Batch) -> list[Likelihood]:
+    return unstack(batch.likelihood, len(batch.metas))

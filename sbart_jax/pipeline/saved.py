@@ -1,0 +1,55 @@
+"""Finding the saved template that fits an era."""
+
+from pathlib import Path
+
+from ..spectra.stars import are_distinct, canonical_name
+from ..support.atomic import current
+from ..support.errors import InputError
+from ..support.options import suggestion
+from ..support.settings import Settings
+from ..tables.storage import template_files
+from ..template.template import Template
+from .era import Era
+from .remarks import Remarks
+
+_BUILDERS = ("smooth", "mean")
+
+
+def load_templates(settings: Settings) -> dict[Path, Template]:
+    """The templates that the settings name; none if they name a builder."""
+    if settings.template[0] in _BUILDERS:
+        return {}
+    paths = []
+    for path in map(Path, settings.template):
+        if path.is_dir():
+            paths += [current(path, name) for name in template_files(path)]
+        elif path.exists():
+            paths.append(path)
+        else:
+            raise InputError(
+                f"--template {path}: neither smooth, mean nor an existing file"
+                + suggestion(str(path), _BUILDERS)
+            )
+    return {path: Template.load(path) for path in paths}
+
+
+def template_for(era: Era, saved: dict[Path, Template], star: str) -> tuple[Template, Remarks]:
+    orders, pixels = era.shape
+    wanted = f"{era.name} ({era.metas[0].variant}, {orders}×{pixels})"
+    offered = {
+        path: f"{t.instrument} ({t.variant}, {len(t.curve.variance)}×{t.pixels})"
+        for path, t in saved.items()
+    }
+    for path, template in saved.items():
+        if offered[path] == wanted:
+            names = canonical_name(template.star), canonical_name(star)
+            if all(names) and are_distinct(*names):
+                return template, Remarks(
+                    (f"{path} is a template of {template.star}, not of {star}.",)
+                )
+            return template, Remarks()
+    raise InputError(
+        f"the spectra are of {wanted}, but "
+        + ", and ".join(f"{path} is for {what}" for path, what in offered.items())
+        + ". Give a --template for each era, --select fewer spectra, or use --template smooth"
+    )

@@ -1,0 +1,45 @@
+"""Reading and caching an era's exposures."""
+
+import threading
+from collections.abc import Sequence
+
+from ..spectra.exposure import Rejection, Source
+from ..spectra.pixels import Pixels, to_pixels
+from ..support.errors import InputError
+
+CACHE_BYTES = 256 * 2**20  # Exposures beyond this are read again in each pass.
+
+
+class Store:
+    """Safe to use from several threads."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self._sources = sources
+        self._unreadable: dict[int, str] = {}
+        self._cache: dict[int, Pixels] = {}
+        self._cached_bytes = 0
+        self._lock = threading.Lock()
+
+    def pixels(self, index: int) -> Pixels | None:
+        """An exposure's arrays, or None if `unreadable` has the reason."""
+        if index in self._cache or index in self._unreadable:
+            return self._cache.get(index)
+        try:
+            pixels = to_pixels(self._sources[index].load())
+        except InputError as error:
+            self._unreadable[index] = str(error)
+            return None
+        size = sum(array.nbytes for array in pixels)
+        with self._lock:
+            if self._cached_bytes + size <= CACHE_BYTES:
+                self._cache[index] = pixels
+                self._cached_bytes += size
+        return pixels
+
+    def unreadable(self) -> tuple[Rejection, ...]:
+        failures = sorted(self._unreadable.items())
+        return tuple(Rejection(self._sources[index].meta.file, why) for index, why in failures)
+
+    def release(self) -> None:
+        """Free the exposures that are held in memory."""
+        self._cache.clear()

@@ -1,0 +1,21 @@
+"""Plots of results and analyses.
+
+Each function returns a matplotlib figure. It draws into `figure` if one is given, and otherwise
+makes a new one with pyplot.
+"""
+
+from .nights import zero_points
+from .posteriors import posterior_comparison, posterior_diagnostics
+from .series import correlations, periodogram, velocities
+from .spectra import order_map, spectrum
+
+__all__ = [
+    "correlations",
+    "order_map",
+    "periodogram",
+    "posterior_comparison",
+    "posterior_diagnostics",
+    "spectrum",
+    "velocities",
+    "zero_points",
+]

@@ -1,0 +1,92 @@
+"""Draws, and comparisons of methods."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..support.errors import InputError
+from ..tables.record import ResultRecord
+from .style import GREY, canvas
+
+
+def posterior_diagnostics(result: ResultRecord, *, figure: Figure | None = None) -> Figure:
+    """The draws of NUTS or VI against a Gaussian, and each exposure's diagnostics."""
+    if result.samples is None:
+        raise InputError("the result has no draws: run it with method nuts or vi")
+    rvs = result.tables["rvs"]
+    limits = {
+        "r_hat": ("R-hat", 1.01),
+        "ess": ("Bulk ESS", result.record["settings"]["target_ess"]),
+        "divergences": ("Divergences", 0),
+        "pareto_k": ("Pareto k", 0.7),
+    }
+    names = [name for name in limits if name in rvs]
+    figure = canvas(figure, 3)
+    shape, *panels = figure.subplots(1, 1 + len(names))
+    draws = result.samples["posterior"]["rv"].values
+    edges = np.linspace(-4.5, 4.5, 46)
+    for own in draws.reshape(-1, draws.shape[-1]).T[:50]:
+        shape.hist(
+            (own - own.mean()) / own.std(),
+            edges,
+            density=True,
+            histtype="step",
+            color="C0",
+            alpha=0.4,
+        )
+    shape.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), "k--", linewidth=1)
+    shape.set(xlabel="(draw − mean) / σ", ylabel="Density; dashed: Gaussian")
+    for axes, name in zip(panels, names, strict=True):
+        axes.plot(rvs[name], "o", markersize=3)
+        axes.axhline(limits[name][1], color="C3", linestyle="--", linewidth=0.8)
+        axes.set(xlabel="Exposure", ylabel=limits[name][0])
+    return figure
+
+
+def posterior_comparison(
+    comparison: Any, *, exposure: int = 0, figure: Figure | None = None
+) -> Figure:
+    """One exposure's posterior by each method, and every exposure's summary against quadrature."""
+    figure = canvas(figure, 6)
+    panels = figure.subplot_mosaic(
+        [
+            ["density", "density", "mean", "width"],
+            ["density", "density", "skew", "kl"],
+            ["cost"] * 4,
+        ],
+        height_ratios=(2, 2, 1.2),
+    )
+    table = comparison.table
+    exact = table[table["method"] == "quadrature"]
+    x = comparison.grid[exposure] - exact["mean"][exposure]
+    panels["density"].fill_between(
+        x, comparison.density["quadrature"][exposure], color="0.85", label="quadrature"
+    )
+    panels["skew"].plot(exact["skew"], "_", color="k", markersize=12)
+    for k, method in enumerate(list(comparison.density)[1:]):
+        own = table[table["method"] == method]
+        style: dict[str, Any] = {"color": f"C{k}", "markersize": 4}
+        smooth = np.ones(1 if method == "laplace" else 3)
+        density = np.convolve(comparison.density[method][exposure], smooth / len(smooth), "same")
+        panels["density"].plot(x, density, label=method, linewidth=1.1, **style)
+        panels["mean"].plot((own["mean"] - exact["mean"]) / exact["width"], "o", **style)
+        panels["width"].plot(100 * (own["width"] / exact["width"] - 1), "o", **style)
+        panels["skew"].plot(own["skew"], "o", **style)
+        panels["kl"].plot(own["kl"], "o", **style)
+        panels["cost"].barh(method, own["seconds"][0], color=f"C{k}")
+    panels["density"].set(xlabel="RV − posterior mean, m/s", ylabel="Density")
+    panels["density"].legend(frameon=False)
+    labels = {
+        "mean": "Error in the mean, σ",
+        "width": "Error in the width, %",
+        "skew": "Skew",
+        "kl": "KL, nats",
+    }
+    for name, label in labels.items():
+        panels[name].set(xlabel="Exposure", ylabel=label)
+        panels[name].axhline(0, color=GREY, linewidth=0.8, zorder=0)
+        panels[name].xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    panels["cost"].set(xlabel="Seconds an exposure, with compilation", xscale="log")
+    return figure

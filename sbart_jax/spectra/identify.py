@@ -1,0 +1,99 @@
+"""Recognising a file by its content, and handing it to the reader of its format."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from typing import IO
+
+from ..support.errors import InputError
+from ..support.settings import Settings
+from .containers import Location, is_tar, list_tar, peek
+from .exposure import Exposure, Metadata, Rejection, Source
+from .fits import Hdu, Header, is_fits, read_hdus
+from .instruments import INSTRUMENTS, has_iodine_cell, instrument_name, is_calibration
+from .products import CcfProduct, PassedOver, SpectrumFile
+from .readers import reader_for
+
+Finding = SpectrumFile | CcfProduct | PassedOver | Rejection
+# Only to tell a damaged spectrum, which users must hear of, from a file that never was one.
+DATA_SUFFIX = re.compile(r"\.(fits?|fts|fz|tar|tgz|zip)(\.(gz|z|bz2|xz))?$", re.IGNORECASE)
+_APPLE_DOUBLE = b"\x00\x05\x16\x07"
+
+
+def identify(location: Location, settings: Settings) -> Iterator[Finding]:
+    """What a file is. A tar gives one finding for each member."""
+    name = str(location)
+    members: list[Location] = []
+    if re.search(r"(^|[/\\])\._[^/\\]*$", name) and not _is_data(location):
+        yield PassedOver(name, "macOS resource file")
+        return
+    try:
+        with location.open() as stream:
+            start = peek(stream)
+            if is_fits(start):
+                yield _identify_fits(location, stream, settings)
+            elif is_tar(start):
+                members, refused = list_tar(location, stream)
+                yield from (Rejection(str(member), reason) for member, reason in refused)
+            elif not DATA_SUFFIX.search(name) or start.startswith(_APPLE_DOUBLE):
+                yield PassedOver(name, "not a FITS file")
+            elif start.startswith(b"PK"):
+                raise InputError("zip archives are not read: unpack it")
+            else:
+                raise InputError("corrupt: neither FITS nor tar" if start else "empty file")
+    except InputError as error:
+        yield Rejection(name, str(error))
+    for member in members:
+        yield from identify(member, settings)
+
+
+def _is_data(location: Location) -> bool:
+    try:
+        with location.open() as stream:
+            start = peek(stream)
+    except InputError:
+        return False
+    return is_fits(start) or is_tar(start)
+
+
+def _main_header(hdus: list[Hdu]) -> Header:
+    return next((hdu.header for hdu in hdus if "INSTRUME" in hdu.header), hdus[0].header)
+
+
+def _identify_fits(location: Location, stream: IO[bytes], settings: Settings) -> Finding:
+    hdus = read_hdus(stream)
+    header = _main_header(hdus)
+    if "SBARTFMT" in header:
+        return PassedOver(str(location), "a result of sbart-jax")
+    if instrument_name(header) not in INSTRUMENTS:
+        raise InputError(
+            f"INSTRUME is {header.get('INSTRUME')!r}, not HARPS, HARPN or ESPRESSO. "
+            "Other spectra enter through sbart_jax.Exposure"
+        )
+    if is_calibration(header):
+        return PassedOver(str(location), "calibration frame")
+    finding = reader_for(hdus).describe(location, stream, hdus, settings)
+    if isinstance(finding, SpectrumFile) and has_iodine_cell(header):
+        raise InputError("taken through the iodine cell")
+    return finding
+
+
+def as_source(spectrum: SpectrumFile, settings: Settings) -> Source:
+    return Source(
+        spectrum.meta,
+        spectrum.shape,
+        partial(_load, spectrum.location, spectrum.meta, settings),
+        partial(_keyword, spectrum.location),
+    )
+
+
+def _load(location: Location, meta: Metadata, settings: Settings) -> Exposure:
+    with location.open() as stream:
+        hdus = read_hdus(stream)
+        wavelength, flux, error = reader_for(hdus).read_pixels(stream, hdus, meta, settings)
+    return Exposure(**vars(meta), wavelength=wavelength, flux=flux, error=error)
+
+
+def _keyword(location: Location, key: str) -> str | float | None:
+    with location.open() as stream:
+        return _main_header(read_hdus(stream)).get(key)

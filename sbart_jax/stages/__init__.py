@@ -1,1 +1,0 @@
-"""The passes over one era's exposures: align, build the template, measure."""

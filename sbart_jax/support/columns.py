@@ -1,0 +1,96 @@
+"""Tables as dictionaries of arrays: their units, and CSV that restores them."""
+
+import csv
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+Columns = dict[str, np.ndarray]
+
+_VELOCITIES = (
+    "rv", "drift", "secular", "ccf_rv", "berv", "crx", "slope", "ccf_fwhm", "ccf_bisector",
+    "photon_limit", "nzp", "scatter", "median_error", "mean", "width",
+)  # fmt: skip
+_UNITS = dict.fromkeys(_VELOCITIES, "m / s") | {
+    "bjd": "d",
+    "dlw": "1000 m2 / s2",
+    "wavelength": "Angstrom",
+}
+# A spreadsheet runs a cell that begins with one of these. The apostrophe marks text, so a real
+# one is doubled.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+
+
+def rounded(columns: Columns) -> Columns:
+    """Without digits that mean nothing, so that the CSV can be both exact and short."""
+    return {
+        name: np.round(values, 9 if name.startswith(("jitter", "surrogate")) else 6) + 0.0
+        if values.dtype.kind == "f" and name != "bjd"
+        else values
+        for name, values in columns.items()
+    }
+
+
+def as_table(columns: Mapping[str, Any], **meta: Any) -> "Table":
+    from astropy.table import Table
+
+    table = Table(dict(columns), meta=meta)
+    for name in table.colnames:
+        table[name].unit = _UNITS.get(name.removesuffix("_err"))
+    return table
+
+
+def rejection_columns(rejected: Sequence[tuple[str, str]]) -> Columns:
+    file, reason = np.array(rejected, str).reshape(-1, 2).T
+    return {"file": file, "reason": reason}
+
+
+def from_rows(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> Columns:
+    return {name: np.array([row[k] for row in rows]) for k, name in enumerate(names)}
+
+
+def as_text(text: str) -> str:
+    return "'" + text if text.lstrip(" ").startswith(_FORMULA_STARTS) else text
+
+
+def write_csv(columns: Mapping[str, Any], path: Path) -> None:
+    """One header line; unknown numbers are left empty."""
+
+    def cells(values: np.ndarray) -> list[Any]:
+        if values.dtype.kind == "U":
+            return [as_text(value) for value in values.tolist()]
+        return ["" if math.isnan(value) else value for value in values.tolist()]
+
+    with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows(zip(*(cells(np.asarray(v)) for v in columns.values()), strict=True))
+
+
+def read_csv(path: Path, kinds: dict[str, str]) -> Columns:
+    """What `write_csv` wrote. `kinds` gives each column's NumPy kind."""
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    parsers: dict[str, tuple[Any, type]] = {
+        "U": (lambda cell: cell.removeprefix("'"), str),
+        "f": (lambda cell: float("nan" if cell == "" else cell), float),
+        "i": (int, int),
+    }
+    return {
+        name: np.array([parsers[kind][0](row[name]) for row in rows], parsers[kind][1])
+        for name, kind in kinds.items()
+    }
+
+
+def where(columns: Columns, chosen: np.ndarray) -> Columns:
+    return {name: values[chosen] for name, values in columns.items()}
+
+
+def joined(parts: Sequence[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in (parts or [{}])[0]}

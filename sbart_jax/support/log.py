@@ -1,0 +1,5 @@
+"""Where notices go."""
+
+import logging
+
+log = logging.getLogger("sbart_jax")

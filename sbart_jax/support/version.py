@@ -1,0 +1,3 @@
+"""The version of sbart-jax."""
+
+__version__ = "0.1.0"

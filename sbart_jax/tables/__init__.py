@@ -1,0 +1,1 @@
+"""A result as plain tables, and the files that hold them."""

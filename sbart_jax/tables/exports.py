@@ -1,0 +1,143 @@
+"""Tables for the next tool: ECSV, FITS, .rdb, RadVel, juliet and Exo-Striker."""
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..indicators import INDICATORS
+from ..support.columns import Columns, as_table, rounded, where, write_csv
+from ..support.errors import InputError
+from ..support.options import suggestion
+from ..support.text import ascii_escaped, file_safe
+
+_FORMAT_VERSION = 1
+_RDB_NAMES = {"ccf_fwhm": "fwhm", "ccf_contrast": "contrast", "ccf_bisector": "bis_span"}
+
+
+def bin_nightly(rvs: Columns) -> Columns:
+    """Inverse-variance means of the exposures that have a velocity."""
+    rvs = where(rvs, np.isfinite(rvs["rv"]))
+    _, era = np.unique(rvs["instrument"], return_inverse=True)
+    _, first, group = np.unique(
+        np.column_stack([rvs["night"], era]), axis=0, return_index=True, return_inverse=True
+    )
+    group, weight = group.ravel(), rvs["rv_err"] ** -2.0
+    total = np.bincount(group, weight)
+    binned = {
+        "bjd": np.bincount(group, weight * rvs["bjd"]) / total,
+        "rv": np.bincount(group, weight * rvs["rv"]) / total,
+        "rv_err": total**-0.5,
+        "instrument": rvs["instrument"][first],
+        "n_exposures": np.bincount(group),
+        "night": rvs["night"][first],
+    }
+    return rounded(where(binned, np.argsort(binned["bjd"], kind="stable")))
+
+
+def write_exports(
+    rvs: Columns, star: str, formats: Iterable[str], folder: Path, *, nightly: bool
+) -> None:
+    """Formats for fitting programs leave out the exposures that have no velocity."""
+    stem = folder / ("rvs_nightly" if nightly else "rvs")
+    columns = bin_nightly(rvs) if nightly else rvs
+    for name in formats:
+        if name not in _WRITERS:
+            raise InputError(f"unknown format {name!r}" + suggestion(name, _WRITERS))
+        _WRITERS[name](columns, star, stem)
+
+
+def _csv(columns: Columns, star: str, stem: Path) -> None:
+    write_csv(columns, Path(f"{stem}.csv"))
+
+
+def _ecsv(columns: Columns, star: str, stem: Path) -> None:
+    with Path(f"{stem}.ecsv").open("w", encoding="utf-8", errors="backslashreplace") as file:
+        as_table(columns, star=star, format_version=_FORMAT_VERSION).write(
+            file, format="ascii.ecsv"
+        )
+
+
+def _fits(columns: Columns, star: str, stem: Path) -> None:
+    from astropy.io import fits
+
+    escaped = {
+        name: np.array([ascii_escaped(text) for text in values], str)
+        if values.dtype.kind == "U"
+        else values
+        for name, values in columns.items()
+    }
+    primary = fits.PrimaryHDU()
+    primary.header.update(
+        SBARTFMT=_FORMAT_VERSION, CONTENT="velocities", OBJECT=ascii_escaped(star)
+    )
+    table = fits.table_to_hdu(as_table(escaped, EXTNAME="RVS", OBJECT=ascii_escaped(star)))
+    with Path(f"{stem}.fits").open("wb") as file:
+        fits.HDUList([primary, table]).writeto(file)
+
+
+def _measured(columns: Columns) -> Columns:
+    return where(columns, np.isfinite(columns["rv"]))
+
+
+def _by_era(columns: Columns) -> Iterator[tuple[str, Columns]]:
+    """For programs that take each file as one instrument with one zero point."""
+    columns = _measured(columns)
+    for era in np.unique(columns["instrument"]):
+        yield file_safe(era), where(columns, columns["instrument"] == era)
+
+
+def _write_lines(
+    path: str, separator: str, heads: list[list[str]], columns: list[np.ndarray]
+) -> None:
+    rows = zip(*(values.tolist() for values in columns), strict=True)
+    Path(path).write_text("".join(separator.join(map(str, row)) + "\n" for row in [*heads, *rows]))
+
+
+def _rdb(columns: Columns, star: str, stem: Path) -> None:
+    for era, own in _by_era(columns):
+        table = {
+            "rjd": np.round(own["bjd"] - 2_400_000, 8),
+            "vrad": own["rv"],
+            "svrad": own["rv_err"],
+        }
+        for name in (*INDICATORS, *_RDB_NAMES):
+            if name in own and np.isfinite(own[name]).any():
+                label = _RDB_NAMES.get(name, name)
+                table |= {label: own[name], f"sig_{label}": own[f"{name}_err"]}
+        heads = [list(table), ["-" * len(name) for name in table]]
+        _write_lines(f"{stem}_{era}.rdb", "\t", heads, list(table.values()))
+
+
+def _series(columns: Columns, joiner: str) -> list[np.ndarray]:
+    own = _measured(columns)
+    labels = np.array([re.sub("_", joiner, file_safe(era)) for era in own["instrument"]])
+    return [own["bjd"], own["rv"], own["rv_err"], labels]
+
+
+def _radvel(columns: Columns, star: str, stem: Path) -> None:
+    _write_lines(
+        f"{stem}_radvel.csv", ",", [["time", "mnvel", "errvel", "tel"]], _series(columns, "_")
+    )
+
+
+def _juliet(columns: Columns, star: str, stem: Path) -> None:
+    # juliet splits its parameters' names at underscores.
+    _write_lines(f"{stem}_juliet.dat", " ", [], _series(columns, "-"))
+
+
+def _exostriker(columns: Columns, star: str, stem: Path) -> None:
+    for era, own in _by_era(columns):
+        _write_lines(f"{stem}_{era}.vels", " ", [], _series(own, "_")[:3])
+
+
+_WRITERS = {
+    "csv": _csv,
+    "ecsv": _ecsv,
+    "fits": _fits,
+    "rdb": _rdb,
+    "radvel": _radvel,
+    "juliet": _juliet,
+    "exostriker": _exostriker,
+}

@@ -1,0 +1,12 @@
+"""Every flag, and what it means."""
+
+from ..diagnostics import DIAGNOSTICS
+from ..support.estimators import ESTIMATORS
+
+FLAGS = {
+    "template_too_small": "an era needs three exposures for a template, so no velocity is given "
+    "(--template FILE takes a saved one).",
+    "no_orders": "none of the series' orders is usable in them, so no velocity is given.",
+}
+for _flags in [each.flags for each in DIAGNOSTICS] + [dict(e.flags) for e in ESTIMATORS.values()]:
+    FLAGS |= _flags

@@ -1,0 +1,76 @@
+import csv
+from dataclasses import replace
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from helpers import column, simulation
+
+import sbart_jax
+from sbart_jax import InputError
+from sbart_jax.support.settings import EXPORT_FORMATS
+
+
+def test_each_format_holds_the_velocities(clean, tmp_path):
+    written = clean.export(tmp_path, *EXPORT_FORMATS)
+    assert set(written) == set(tmp_path.iterdir())
+    expected = np.array([column(clean, name) for name in ("bjd", "rv", "rv_err")])
+    for name in ("rvs.ecsv", "rvs.fits"):
+        table = Table.read(tmp_path / name)
+        np.testing.assert_array_equal([table["bjd"], table["rv"], table["rv_err"]], expected)
+        assert (table["bjd"].unit, table["rv_err"].unit) == ("d", "m / s")
+    radvel = Table.read(tmp_path / "rvs_radvel.csv")
+    assert radvel.colnames == ["time", "mnvel", "errvel", "tel"]
+    np.testing.assert_array_equal([radvel[name] for name in radvel.colnames[:3]], expected)
+    juliet = np.loadtxt(tmp_path / "rvs_juliet.dat", str)
+    np.testing.assert_array_equal(juliet[:, :3].astype(float).T, expected)
+    assert set(juliet[:, 3]) == {"HARPS15"}
+    np.testing.assert_array_equal(np.loadtxt(tmp_path / "rvs_HARPS15.vels").T, expected)
+    names, dashes, *rows = (tmp_path / "rvs_HARPS15.rdb").read_text().splitlines()
+    assert names.startswith("rjd\tvrad\tsvrad\t")
+    assert set(dashes) == {"-", "\t"}
+    rdb = np.loadtxt(rows, delimiter="\t")[:, :3] + [2_400_000, 0, 0]
+    np.testing.assert_allclose(rdb.T, expected, rtol=0, atol=1e-8)
+    with pytest.raises(InputError, match="--overwrite"):
+        clean.export(tmp_path, "rdb")
+    with pytest.raises(InputError, match="did you mean radvel"):
+        clean.export(tmp_path, "radval")
+
+
+def test_nights_run_across_the_change_of_julian_day(tmp_path):
+    # At this longitude the Julian day changes at local midnight.
+    dates = 2459000 + np.array([0.9, 1.0, 1.1, 1.9, 2.1, 7.0])
+    series = [
+        replace(e, bjd=bjd, longitude=180.0)
+        for e, bjd in zip(simulation().exposures(), dates, strict=True)
+    ]
+    result = sbart_jax.run(series, out=tmp_path, bin_nightly=True, export=["juliet"])
+    nightly, weight = Table.read(tmp_path / "rvs_nightly.csv"), column(result, "rv_err")[:3] ** -2
+    assert list(nightly["n_exposures"]) == [3, 2, 1]
+    assert nightly["rv"][0] == pytest.approx(np.average(column(result)[:3], 0, weight), abs=1e-5)
+    assert nightly["rv_err"][0] == pytest.approx(weight.sum() ** -0.5, abs=1e-5)
+    assert list(result.nightly()["rv"]) == list(nightly["rv"])
+    assert len((tmp_path / "rvs_nightly_juliet.dat").read_text().splitlines()) == 3
+
+
+def test_names_stay_text_and_steer_no_path(exposures, tmp_path):
+    star, file, era = "<b>α Cen</b> $x^$", '=SUM(A1),"é"\n.fits', "../up <i>"
+    series = [replace(e, star=star, file=file, instrument=era) for e in exposures]
+    out = tmp_path / "a" / "out"
+    result = sbart_jax.run(series, out=out, export=EXPORT_FORMATS)
+    result.write_report(out / "report.html")
+    assert {path.parent for path in tmp_path.rglob("*") if path.is_file()} == {out}
+    with (out / "rvs.csv").open(newline="") as stream:
+        assert next(csv.DictReader(stream))["file"] == "'" + file
+    loaded = sbart_jax.load(out)
+    assert (loaded.star, loaded.table["file"][0], loaded.templates[era].star) == (star, file, star)
+    assert unquote(fits.getval(out / "rvs.fits", "OBJECT")) == star
+    assert unquote(fits.getdata(out / "rvs.fits")["file"][0]) == file
+    assert Table.read(out / "rvs.ecsv")["file"][0] == file
+    assert np.loadtxt(out / "rvs_juliet.dat", str).shape == (6, 4)
+    for page in ((out / "report.html").read_text(), result._repr_html_()):
+        assert "&lt;b&gt;α Cen" in page
+        assert "<b>" not in page
+        assert "<i>" not in page
