@@ -13,12 +13,16 @@ from .mode import Mode
 
 
 class Batch(NamedTuple):
-    """Exposures on the devices, with their one-parameter modes. Rows beyond `metas` are padding."""
+    """Exposures on the devices, with their one-parameter modes. Rows beyond `metas` are padding.
+
+    `log_pivot` added to an order's `colour` gives ln λ of its first knot, in the template's frame.
+    """
 
     compute: Compute
     likelihood: Likelihood
     mode: Mode
     metas: Sequence[Metadata]
+    log_pivot: float = 0.0
 
 
 class Estimate(NamedTuple):

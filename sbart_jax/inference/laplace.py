@@ -15,7 +15,7 @@ _FLAGS = {Status.AT_BOUND: "at_bound", Status.NOT_CONVERGED: "not_converged"}
 
 
 def gaussians(batch: Batch, settings: Settings) -> list[tuple[Gaussian, Estimate]]:
-    compute, likelihood, mode, metas = batch
+    compute, likelihood, mode, metas, _ = batch
     names, count = parameters(settings), len(metas)
     modes = unstack(mode, count)
     if len(names) > 1:

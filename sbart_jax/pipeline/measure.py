@@ -30,6 +30,7 @@ class Measurement(NamedTuple):
     Attributes:
         share: The fraction of the template's weight that was left out with this exposure.
         columns: What it adds to its row as it stands.
+        flags: Those that its own reduction raised.
         kept: What `keep` took of it.
     """
 
@@ -40,6 +41,7 @@ class Measurement(NamedTuple):
     in_template: bool
     share: float
     columns: dict[str, float]
+    flags: tuple[str, ...] = ()
     kept: Any = None
 
     @property
@@ -89,7 +91,7 @@ def _measure_batch(
     if keep is None:
         return measurements
     likelihood = likelihood._replace(start=compute.stack(starts))
-    kept = keep(Batch(compute, likelihood, compute.stack(modes), metas))
+    kept = keep(Batch(compute, likelihood, compute.stack(modes), metas, plan.log_pivot))
     return [m._replace(kept=item) for m, item in zip(measurements, kept, strict=True)]
 
 

@@ -56,9 +56,12 @@ def make_rows(
             **measured.measurements[index].columns,
             **{name + end: getattr(meta, name + end) for name in _COPIED for end in ("", "_err")},
             **_fit_columns(measured, index, estimate),
+            "bjd_tdb": meta.bjd_tdb,
             "night": int(night_of(meta.bjd, longitude)),
             **_method_columns(measured.era.settings, estimate),
-            "flags": " ".join([*estimate.flags, *flags]),
+            "flags": " ".join(
+                [*estimate.flags, *flags, *measured.measurements[index].flags, *meta.faults]
+            ),
             "file": meta.file,
         }
         rows.append(Row(values, _order_columns(measured, index, orders, secular), estimate))

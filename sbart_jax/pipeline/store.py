@@ -29,7 +29,7 @@ class Store:
         except InputError as error:
             self._unreadable[index] = str(error)
             return None
-        size = sum(array.nbytes for array in pixels)
+        size = sum(array.nbytes for array in pixels if array is not None)
         with self._lock:
             if self._cached_bytes + size <= CACHE_BYTES:
                 self._cache[index] = pixels

@@ -24,6 +24,8 @@ class Metadata:
         pipeline: Version of the reduction pipeline.
         resolution: Resolving power. If unknown, three pixels are taken as one resolution element.
         longitude: Of the observatory, degrees east.
+        latitude: Of the observatory, degrees north.
+        elevation: Of the observatory, m.
         file: Where the exposure came from.
         star: Name of the target.
         ra: Right ascension, degrees.
@@ -46,6 +48,10 @@ class Metadata:
         ccf_contrast_err: Percent.
         ccf_bisector: Bisector span, m/s.
         ccf_bisector_err: m/s.
+        bjd_tdb: The barycentric Julian date in TDB, whichever scale `bjd` is in.
+        error_inflation: The factor by which the errors exceed each pixel's own scatter, to allow
+            for noise that neighbouring pixels share.
+        faults: Flags for what the header knows to be wrong.
     """
 
     bjd: float
@@ -56,6 +62,8 @@ class Metadata:
     pipeline: str = ""
     resolution: float = nan
     longitude: float = nan
+    latitude: float = nan
+    elevation: float = nan
     file: str = ""
     star: str = ""
     ra: float = nan
@@ -78,6 +86,9 @@ class Metadata:
     ccf_contrast_err: float = nan
     ccf_bisector: float = nan
     ccf_bisector_err: float = nan
+    bjd_tdb: float = nan
+    error_inflation: float = 1.0
+    faults: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -91,11 +102,13 @@ class Exposure(Metadata):
             barycentric correction and the drift already applied. One order may be 1-D.
         flux: (orders, pixels), in any unit, with or without the blaze.
         error: (orders, pixels), one standard deviation, in the unit of `flux`.
+        blaze: (orders, pixels), the detector's response if `flux` still holds it, in any unit.
     """
 
     wavelength: np.ndarray
     flux: np.ndarray
     error: np.ndarray
+    blaze: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         for name in ("wavelength", "flux", "error"):

@@ -19,6 +19,7 @@ class Pixels(NamedTuple):
     flux: np.ndarray
     error: np.ndarray
     good: np.ndarray
+    blaze: np.ndarray | None = None
 
 
 def to_pixels(exposure: Exposure) -> Pixels:

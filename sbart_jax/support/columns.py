@@ -19,6 +19,8 @@ _VELOCITIES = (
 )  # fmt: skip
 _UNITS = dict.fromkeys(_VELOCITIES, "m / s") | {
     "bjd": "d",
+    "bjd_tdb": "d",
+    "water": "mm",
     "dlw": "1000 m2 / s2",
     "wavelength": "Angstrom",
 }
@@ -31,7 +33,7 @@ def rounded(columns: Columns) -> Columns:
     """Without digits that mean nothing, so that the CSV can be both exact and short."""
     return {
         name: np.round(values, 9 if name.startswith(("jitter", "surrogate")) else 6) + 0.0
-        if values.dtype.kind == "f" and name != "bjd"
+        if values.dtype.kind == "f" and not name.startswith("bjd")
         else values
         for name, values in columns.items()
     }

@@ -26,6 +26,20 @@ class Settings:
         str,
         "smooth, mean (the paper's), or a saved template: a file for each era, or a result folder.",
     )
+    ra: str | None = option(
+        None, str, "Right ascension (ICRS), in degrees or as hh:mm:ss. Default: the headers'."
+    )
+    dec: str | None = option(
+        None, str, "Declination (ICRS), in degrees or as dd:mm:ss. Default: the headers'."
+    )
+    epoch: float = option(2000.0, float, "Julian year of that position.", within=(1900, 2100))
+    berv: str = option(
+        "auto",
+        str,
+        "The barycentric correction: the header's, the computed one, or auto: the computed one "
+        "where the astrometry can be trusted.",
+        choices=("auto", "header", "computed"),
+    )
     parallax: float | None = option(
         None,
         float,
@@ -70,6 +84,9 @@ class Settings:
     corrected_flux: bool = option(
         False, bool, "Read the SCIDATA_CORR that a telluric corrector added to S2D files."
     )
+    keep_failed: bool = option(
+        False, bool, "Keep exposures that failed the pipeline's quality check, and flag them."
+    )
     era_dates: tuple[str, ...] = option(
         (), str, "Dates (YYYY-MM-DD) on which a further instrument era begins."
     )
@@ -84,7 +101,11 @@ class Settings:
         "Ranges to mask, in Å in air in the star's frame: `5000:5010`, or a file of two columns.",
     )
     tellurics: str = option(
-        "builtin", str, "Source of the telluric mask: builtin, none, or a TAPAS file."
+        "auto",
+        str,
+        "fit: model the atmosphere in each exposure. builtin, or a TAPAS file: mask its lines. "
+        "none: ignore it. auto: fit, but builtin for the mean template, and for a saved one "
+        "whatever it was made with.",
     )
     telluric_threshold: float = option(
         0.01,
@@ -129,6 +150,12 @@ class Settings:
     )
     leave_one_out: bool = option(
         True, bool, "Measure each exposure against a smooth template of the others alone."
+    )
+    folds: int = option(
+        10,
+        int,
+        "A longer series is left out of its template in this many groups, not one by one.",
+        within=(2, 1e6),
     )
 
     continuum_degree: int = option(
@@ -211,6 +238,7 @@ class Settings:
     export: tuple[str, ...] = option(
         (), str, "Further tables to write beside rvs.csv.", choices=EXPORT_FORMATS
     )
+    lines: bool = option(False, bool, "Also write a velocity for each spectral line.")
     bin_nightly: bool = option(False, bool, "Also write each table with one row a night.")
 
     def __post_init__(self) -> None:

@@ -11,6 +11,8 @@ import sbart_jax
 
 RECORDED = json.loads(Path(__file__).with_name("velocities.json").read_text())
 
+AS_RELEASED = {"tellurics": "builtin", "berv": "header", "folds": 1000}
+
 
 @pytest.mark.parametrize("case", RECORDED)
 def test_the_released_settings_give_the_released_velocities(case, request):
@@ -20,7 +22,7 @@ def test_the_released_settings_give_the_released_velocities(case, request):
     else:
         spectra = request.getfixturevalue("shared") / "data" / series
         options = {"parallax": 546.976} if series == "gj699" else {}
-    result = sbart_jax.run(spectra, template=template, method=method, **options)
+    result = sbart_jax.run(spectra, template=template, method=method, **options, **AS_RELEASED)
     # Two runs of 4,000 effective draws differ by 0.022σ.
     within = 0.1 * column(result, "rv_err") if method in ("nuts", "vi") else 1e-3
     for name, expected in RECORDED[case].items():
