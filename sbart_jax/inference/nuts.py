@@ -1,6 +1,5 @@
 """numpyro's NUTS, vectorised across chains and exposures."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ from numpyro.infer import NUTS
 from ..core.arrays import Values
 from ..support.settings import Settings, parameters
 from . import sampling
+from .convergence import worst_convergence
 from .estimate import Estimate, from_draws
 from .target import Target, chunks, constrain, log_density
 
@@ -64,18 +64,6 @@ def _advance(targets: Target, states: Any, names: tuple[str, ...], block: int) -
     return jax.vmap(jax.vmap(one_chain, (None, 0)))(targets, states)
 
 
-def _diagnose(draws: np.ndarray) -> tuple[float, float]:
-    """The worst rank-normalised R-hat and bulk ESS of (chains, draws, parameters)."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-
-    each = np.moveaxis(draws, 2, 0)
-    with np.errstate(all="ignore"):
-        r_hat = np.max([float(arviz.rhat(values)) for values in each])
-        return r_hat, np.min([float(arviz.ess(values, method="bulk")) for values in each])
-
-
 def sample(targets: Sequence[Target], settings: Settings) -> list[Estimate]:
     """Draw in blocks until every exposure meets the targets, or the cap is reached."""
     names = parameters(settings)
@@ -110,7 +98,7 @@ def _summarise(blocks: list[dict], settings: Settings) -> Estimate:
         for key in blocks[0]
     }
     draws = statistics.pop("draws")
-    r_hat, ess = _diagnose(draws)
+    r_hat, ess = worst_convergence(draws)
     divergences = int(statistics["diverging"].sum())
     problems = {
         "divergences": divergences > 0,

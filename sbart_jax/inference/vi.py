@@ -121,7 +121,7 @@ def fit(targets: Sequence[Target], settings: Settings) -> list[Estimate]:
         for row, index in enumerate(indices):
             target = targets[index]
             pareto_k = psis_diagnostic(
-                target.key, {name: values[row] for name, values in fitted.items()},
+                target.key, {name: jnp.asarray(values[row]) for name, values in fitted.items()},
                 _model, _guide, jax.device_put(target), names, layers,
                 num_particles=_particles(target)[1],
                 chunk_size=8 if isinstance(target.density, Likelihood) else None,

@@ -1,0 +1,54 @@
+"""Rank-normalised R-hat and bulk effective sample size (Vehtari et al. 2021).
+
+They equal ArviZ's, which cannot be imported where the user's cache folder is not writable.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+Chains = Float[np.ndarray, "chains draws"]
+
+_FEWEST_DRAWS = 4
+
+
+def worst_convergence(draws: Float[np.ndarray, "chains draws parameters"]) -> tuple[float, float]:
+    """The largest R-hat and the smallest bulk ESS of any parameter; NaN if they cannot be told."""
+    half = draws.shape[1] // 2
+    if draws.shape[1] < _FEWEST_DRAWS or not np.isfinite(draws).all():
+        return np.nan, np.nan
+    r_hat, ess = [], []
+    for split in np.moveaxis(np.concatenate([draws[:, :half], draws[:, -half:]]), 2, 0):
+        bulk, tails = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
+        with np.errstate(all="ignore"):
+            r_hat += [_r_hat(bulk), _r_hat(tails)]
+            ess.append(_effective_size(bulk))
+    return float(np.max(r_hat)), float(np.min(ess))
+
+
+def _normal_scores(chains: Chains) -> Chains:
+    return ndtri((rankdata(chains).reshape(chains.shape) - 3 / 8) / (chains.size + 1 / 4))
+
+
+def _variances(chains: Chains) -> tuple[float, float]:
+    """Within a chain, and of the posterior as all the chains estimate it."""
+    between = chains.mean(axis=1).var(ddof=1)
+    return chains.var(axis=1, ddof=1).mean(), chains.var(axis=1).mean() + between
+
+
+def _r_hat(chains: Chains) -> float:
+    within, total = _variances(chains)
+    return np.sqrt(total / within)
+
+
+def _effective_size(chains: Chains) -> float:
+    """By Geyer's rule: sum pairs of autocorrelations for as long as they are positive."""
+    length, (within, total) = chains.shape[1], _variances(chains)
+    power = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
+    correlation = 1 - (within - np.fft.irfft(power.mean(axis=0))[:length] / length) / total
+    correlation[0] = 1
+    pairs = correlation[: 2 * max((length - 1) // 2, 1)].reshape(-1, 2).sum(axis=1)
+    stop = int(np.argmax(np.append(pairs[:-1] <= 0, True)))
+    time = 2 * np.minimum.accumulate(pairs[:stop]).sum() - 1 + max(correlation[2 * stop], 0)
+    return chains.size / max(time, 1 / np.log10(chains.size))

@@ -1,0 +1,31 @@
+import sys
+
+import arviz
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import sbart_jax
+from sbart_jax.inference.convergence import worst_convergence
+
+
+@pytest.mark.parametrize("memory", [-0.6, 0, 0.5, 0.95])
+@pytest.mark.parametrize("shape", [(4, 1000, 2), (2, 101, 1), (3, 400, 3)])
+def test_r_hat_and_ess_equal_those_of_arviz(memory, shape):
+    draws = lfilter([1], [1, -memory], np.random.default_rng(0).standard_t(3, shape), axis=1)
+    draws[0] *= 1.3
+    each = np.moveaxis(draws, 2, 0)
+    expected = max(map(arviz.rhat, each)), min(map(arviz.ess, each))
+    assert worst_convergence(draws) == pytest.approx(expected, rel=1e-6)
+
+
+def test_chains_that_are_stuck_or_too_short_do_not_pass():
+    for draws in (np.ones((4, 100, 1)), np.arange(12.0).reshape(4, 3, 1)):
+        assert np.isnan(worst_convergence(draws)).all()
+
+
+def test_nuts_does_without_arviz_which_needs_a_writable_cache(exposures, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    result = sbart_jax.run(exposures, method="nuts", max_samples=200, out=tmp_path)
+    assert np.all(result.table["r_hat"] < 1.1)
+    assert sbart_jax.load(tmp_path).samples.equals(result.samples)
