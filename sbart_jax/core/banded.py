@@ -5,15 +5,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .arrays import (
-    Values,
-)
+from . import blocks
+from .arrays import Values
+from .cyclic import solve_by_reduction
 
 
 def solve_banded(
     band: Float[Values, "n diagonals systems"], right: Float[Values, "n systems"]
 ) -> tuple[Float[Array, "n systems"], Float[Array, "n diagonals systems"]]:
-    """Solve M x = right by LDLᵀ, and find the band of M⁻¹ by Takahashi's recursion.
+    """Solve M x = right, and find the band of M⁻¹, in the way that suits the device.
 
     Args:
         band: (n, width + 1, systems), whose [j, d] is element (j, j + d), and 0 beyond the matrix.
@@ -22,6 +22,13 @@ def solve_banded(
     Returns:
         x, and the band of M⁻¹ in the layout of `band`.
     """
+    return (solve_in_sequence if blocks.on_cpu() else solve_by_reduction)(band, right)
+
+
+def solve_in_sequence(
+    band: Float[Values, "n diagonals systems"], right: Float[Values, "n systems"]
+) -> tuple[Float[Array, "n systems"], Float[Array, "n diagonals systems"]]:
+    """LDLᵀ and Takahashi's recursion: the least arithmetic, but 2n steps, one after another."""
     width = band.shape[1] - 1
     zero = jnp.zeros_like(right[0])
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 _GROUP = 8  # orders: enough to fill a CPU's vector registers
 
 
-def _on_cpu() -> bool:
+def on_cpu() -> bool:
+    """Whether the kernel that is being traced will run on a CPU."""
     device = jax.default_device.value
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
@@ -17,7 +18,7 @@ def _on_cpu() -> bool:
 def map_orders(function: Callable[..., Any], *per_order: Any) -> Any:
     """Apply `function` to each order: one by one on a CPU, where an order fits the cache, and
     all at once on an accelerator."""
-    if _on_cpu():
+    if on_cpu():
         return jax.lax.map(lambda arguments: function(*arguments), per_order)
     return jax.vmap(function)(*per_order)
 
@@ -25,7 +26,7 @@ def map_orders(function: Callable[..., Any], *per_order: Any) -> Any:
 def map_groups(function: Callable[..., Any], *per_order: Any) -> Any:
     """The same for a function that takes several orders, since it steps along all at once."""
     count = len(jax.tree.leaves(per_order)[0])
-    if count <= _GROUP or not _on_cpu():
+    if count <= _GROUP or not on_cpu():
         return function(*per_order)
     function = jax.jit(function)  # so that it is traced once
     shapes = jax.eval_shape(function, *jax.tree.map(lambda a: a[:_GROUP], per_order))

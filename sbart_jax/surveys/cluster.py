@@ -1,6 +1,7 @@
 """Sharing a survey's work out with Dask."""
 
 import logging
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -15,6 +16,10 @@ from ..tables.survey_index import Outcome
 from .task import Task, run_star
 
 _FILES_PER_SCAN = 200
+# Left alone, each JAX process takes this share of every GPU as it starts, and a second one fails.
+_GPU_SHARE = 0.75
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+_FRACTIONS = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION")  # JAX refuses both.
 
 
 @contextmanager
@@ -36,11 +41,25 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         LocalCluster(
             n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, memory_limit=0,
-            silence_logs=logging.ERROR,
+            silence_logs=logging.ERROR, env=_sharing_gpus(workers or 1),
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):  # fmt: skip
         yield client
+
+
+def _sharing_gpus(workers: int) -> dict[str, str]:
+    """The variables that give each worker an equal part of a GPU. What users have set stays."""
+    variables = {_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")}
+    if not any(name in os.environ for name in _FRACTIONS):
+        variables[_FRACTIONS[0]] = f"{_GPU_SHARE / workers:.4g}"
+    return variables
+
+
+def _run_star_on_worker(task: Task) -> Outcome:
+    # Another's cluster was started without our variables. JAX reads this one at its first use.
+    os.environ.setdefault(_PREALLOCATE, "false")
+    return run_star(task)
 
 
 def scan(client: Any, paths: Sequence[Path], settings: Settings) -> list[Finding]:
@@ -56,7 +75,9 @@ def run_stars(client: Any, tasks: Sequence[Task]) -> Iterator[Outcome]:
     from distributed import as_completed
 
     # Wrapped, so that Dask does not take the task's tuples apart.
-    futures = {client.submit(partial(run_star, task), pure=False): task for task in tasks}
+    futures = {
+        client.submit(partial(_run_star_on_worker, task), pure=False): task for task in tasks
+    }
     for future in as_completed(futures, loop=client.loop):
         task = futures.pop(future)
         try:

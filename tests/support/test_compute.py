@@ -1,7 +1,9 @@
 import json
 import os
+from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_same, column, python
@@ -9,16 +11,23 @@ from helpers import assert_same, column, python
 import sbart_jax
 from sbart_jax import InputError
 from sbart_jax.pipeline import store
-from sbart_jax.support.compute import batch_for_memory
+from sbart_jax.support import compute as computing
+from sbart_jax.support.compute import Compute, batch_for_memory, choose_compute, unstack
 
 SHARDED = """
 import json, sys
+from dataclasses import replace
 import jax, sbart_jax
 from sbart_jax.support.compute import choose_compute
 from sbart_jax.core import blocks
 
-blocks._on_cpu = lambda: False  # the layout that accelerators get
+blocks.on_cpu = lambda: False  # the layout that accelerators get
 batch = choose_compute(sbart_jax.Settings(), 1).stack([1.0])
+
+# With too little memory, each device takes its exposures one at a time.
+tight = replace(choose_compute(sbart_jax.Settings(batch_size=3), 1), memory=1)
+assert list(tight.call(jax.numpy.negative, tight.stack(range(12)))) == [-k for k in range(12)]
+assert set(tight.widths.values()) == {1}
 print(json.dumps([len(batch.sharding.device_set), list(sbart_jax.run(sys.argv[1]).table["rv"])]))
 """
 
@@ -53,11 +62,77 @@ def test_one_compilation_serves_any_number_of_exposures(exposures, caplog):
 
 
 def test_the_batch_size_follows_the_devices_memory():
-    sizes = [batch_for_memory({"bytes_limit": gb * 2**30}, 170 * 9111) for gb in (1, 8, 40)]
-    assert sizes == [1, 4, 16]
-    assert batch_for_memory(None, 72 * 4096) == 1
+    assert [batch_for_memory(gb * 2**29, 170 * 9111) for gb in (1, 8, 40)] == [1, 4, 16]
+    assert batch_for_memory(0, 72 * 4096) == 1
 
 
+def hungry(row):
+    """Takes 800 bytes and returns as many, but needs 80 kB in between."""
+    return jnp.sort(jnp.outer(row, row), axis=1)[:, -1]
+
+
+def through(compute):
+    rows = np.random.default_rng(0).uniform(size=(compute.batch, 100))
+    with compute.scope():
+        found = unstack(compute.call(hungry, compute.stack(list(rows))), len(rows))
+    np.testing.assert_allclose(found, rows * rows.max(axis=1, keepdims=True))
+    return list(compute.widths.values())
+
+
+@pytest.mark.parametrize(("memory", "width"), [(10**7, 7), (250_000, 2), (1, 1)])
+def test_the_compiler_says_how_much_of_a_batch_fits(memory, width):
+    assert through(Compute(tuple(jax.devices()[:1]), 7, 1, memory)) == [width]
+
+
+def test_the_compiler_is_not_asked_on_a_cpu(monkeypatch):
+    monkeypatch.delattr(computing, "memory_needed")
+    assert through(choose_compute(sbart_jax.Settings(device="cpu", batch_size=7), 100)) == [7]
+
+
+def fail_beyond(monkeypatch, exposures, message="RESOURCE_EXHAUSTED: Out of memory"):
+    """Have the device refuse to hold or to compute more than this many exposures."""
+
+    def limited(function, first):
+        def call(*arguments):
+            if len(jax.tree.leaves(arguments[first])[0]) > exposures:
+                raise jax.errors.JaxRuntimeError(message)
+            return function(*arguments)
+
+        return call
+
+    monkeypatch.setattr("sbart_jax.support.compute.Compute._put", limited(vars(Compute)["_put"], 1))
+    program = vars(computing)["_Program"]
+    monkeypatch.setattr(program, "__call__", limited(program.__call__, 1))
+
+
+def test_a_run_that_is_out_of_memory_halves_its_batch(clean_folder, clean, monkeypatch, caplog):
+    fail_beyond(monkeypatch, 1)
+    assert_same(sbart_jax.run(clean_folder, batch_size=4), clean)
+    assert "ran out of memory: trying 2 exposures" in caplog.text
+
+
+def test_no_memory_for_one_exposure_is_explained(monkeypatch):
+    fail_beyond(monkeypatch, 0)
+    with pytest.raises(InputError, match="too little free memory"):
+        through(Compute(tuple(jax.devices()[:1]), 4, 1))
+
+
+def test_other_failures_of_a_device_are_not_retried(monkeypatch):
+    fail_beyond(monkeypatch, 1, "INTERNAL: something else")
+    with pytest.raises(jax.errors.JaxRuntimeError, match="something else"):
+        through(Compute(tuple(jax.devices()[:1]), 4, 1))
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
 def test_a_missing_device_is_an_input_error(exposures):
-    with pytest.raises(InputError, match="--device tpu"):
-        sbart_jax.run(exposures, device="tpu")
+    with pytest.raises(InputError, match="--device gpu: JAX finds none"):
+        sbart_jax.run(exposures, device="gpu")
+
+
+def test_a_tpu_is_refused_if_asked_for_and_passed_over_if_found(monkeypatch, caplog):
+    cpus, tpus = jax.devices("cpu"), [SimpleNamespace(platform="tpu")]
+    monkeypatch.setattr(jax, "local_devices", lambda backend: cpus if backend == "cpu" else tpus)
+    with pytest.raises(InputError, match="--device tpu: TPUs have no float64"):
+        choose_compute(sbart_jax.Settings(device="tpu"), 1)
+    assert choose_compute(sbart_jax.Settings(), 1).devices == tuple(cpus)
+    assert "TPU has no float64" in caplog.text

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import time
+from unittest.mock import patch
 
 import pytest
 from helpers import assert_same, edit, simulation, spectra_in
@@ -111,3 +112,21 @@ def test_a_cluster_survives_a_killed_worker(archive, tmp_path):
     assert statuses(table) == ["done"] * 4
     assert_same(sbart_jax.load(out / "hd10700"), sbart_jax.run(archive / "1"))
     assert statuses(sbart_jax.survey(archive, out=out, workers=1)) == ["unchanged"] * 4
+
+
+@pytest.mark.parametrize("own", [None, "0.2"])
+def test_workers_share_a_gpu(monkeypatch, own):
+    from jaxlib.xla_client import generate_pjrt_gpu_plugin_options
+
+    from sbart_jax.surveys import cluster
+
+    if own:
+        monkeypatch.setenv("XLA_PYTHON_CLIENT_MEM_FRACTION", own)
+    with cluster.connect(2, None) as client:
+        environments = client.run(lambda: dict(os.environ)).values()
+    assert len(environments) == 2
+    for environment in environments:
+        with patch.dict(os.environ, environment):
+            options = generate_pjrt_gpu_plugin_options()
+        assert options["preallocate"] is False
+        assert options["memory_fraction"] == float(own or 0.375)

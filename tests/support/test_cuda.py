@@ -1,0 +1,79 @@
+"""Every kernel must lower for CUDA, in the layout that a GPU gets. That needs no GPU."""
+
+import importlib
+import pkgutil
+import re
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+import jax
+
+import sbart_jax
+from sbart_jax import analysis
+from sbart_jax.core.blocks import on_cpu
+from sbart_jax.support.compute import Compute
+
+PACKAGE = Path(sbart_jax.__file__).parent
+
+
+def use_every_kernel(exposures):
+    """A kernel that only some setting reaches needs a line here."""
+    for options in (
+        {},
+        {"method": "classical", "template": "mean"},
+        {"method": "nuts", "max_samples": 200},
+        {"method": "vi"},
+        {"jitter": True, "chromatic": True},
+    ):
+        sbart_jax.run(exposures, **options)
+    analysis.self_consistency(exposures, draws=2)
+    analysis.compare_posteriors(list(sbart_jax.likelihoods(exposures).values())[:1], ["laplace"])
+
+
+def jitted_functions():
+    """Each module of the package, with a name in it that stands for one of our jitted functions."""
+    for found in pkgutil.walk_packages([str(PACKAGE)], "sbart_jax."):
+        if not found.name.endswith("__main__"):
+            module = importlib.import_module(found.name)
+            for name, value in vars(module).items():
+                if isinstance(value, jax.stages.Wrapped) and "sbart_jax" in value.__module__:
+                    yield module, name
+
+
+def test_every_kernel_lowers_for_cuda(exposures):
+    calls, batched = {}, Compute.call
+
+    def note_batched(compute, kernel, *batches, **options):
+        program = jax.jit(jax.vmap(partial(kernel, **options)))
+        calls.setdefault((kernel.__name__, repr(options)), (program, batches, {}))
+        return batched(compute, kernel, *batches, **options)
+
+    def note_jitted(program, name, *arguments, **options):
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+            inlined.add(name)
+        else:
+            calls.setdefault((name, program), (program, arguments, options))
+        return program(*arguments, **options)
+
+    expected, inlined = set(), set()
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(Compute, "call", note_batched))
+        for module, name in list(jitted_functions()):
+            expected.add(name)
+            noting = partial(note_jitted, getattr(module, name), name)
+            stack.enter_context(patch.object(module, name, noting))
+        use_every_kernel(exposures)
+    for path in PACKAGE.rglob("*.py"):
+        expected |= {*re.findall(r"\.(?:call|once)\(\s*(\w+),", path.read_text())} - {"kernel"}
+    unused = expected - inlined - {name for name, _ in calls}
+    assert not unused, "extend use_every_kernel"
+
+    for (name, _), (program, arguments, options) in calls.items():
+        with jax.enable_x64(True):
+            with jax.default_device("gpu"):
+                assert not on_cpu()
+                traced = program.trace(*arguments, **options)
+            text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert not re.search("lapack|callback", text), f"{name} leaves the device"
