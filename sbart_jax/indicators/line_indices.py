@@ -30,6 +30,12 @@ CA_HK = [
     Line(3933.664, ((-41, 41), (-450, -250), (250, 450))),
     Line(3968.470, ((-41, 41), (-450, -250), (250, 450))),
 ]
+# The cores are SERVAL's. The references are closer, since in HPF the lines lie near orders' ends.
+CA_TRIPLET = [
+    Line(centre, ((-15, 15), (-130, -70), (70, 130))) for centre in (8498.023, 8542.091, 8662.141)
+]
+# The two strong components. The blue reference lies beyond Si I 10827.
+HE_10830 = [Line(10830.30, ((-20, 20), (-200, -150), (150, 200)))]
 
 
 def line_index(lines: list[Line], pixels: Pixels, star_rv: float) -> tuple[float, float]:

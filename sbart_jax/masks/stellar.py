@@ -24,11 +24,23 @@ ACTIVITY_LINES = {
     "H alpha": (6562.808, 2.0),
     "Ca I": (6572.795, 1.8),
 }
+# The chromospheric lines beyond the paper's range, about as wide in velocity as those above.
+INFRARED_ACTIVITY_LINES = {
+    "Ca II 8498": (8498.023, 2.0),
+    "Ca II 8542": (8542.091, 2.0),
+    "Ca II 8662": (8662.141, 2.0),
+    "Pa delta": (10049.37, 3.0),
+    "He I 10830": (10829.9, 3.0),
+    "Pa gamma": (10938.09, 3.3),
+    "Pa beta": (12818.08, 3.9),
+}
 _PLAUSIBLE = (2000.0, 60_000.0)  # Å
 
 
-def stellar_ranges(settings: Settings) -> np.ndarray:
-    lines = ACTIVITY_LINES.values() if settings.mask_activity_lines else []
+def stellar_ranges(settings: Settings, *, infrared: bool = True) -> np.ndarray:
+    """In ln λ in vacuum. Templates of format version 1 were used without the `infrared` lines."""
+    known = ACTIVITY_LINES | (INFRARED_ACTIVITY_LINES if infrared else {})
+    lines = known.values() if settings.mask_activity_lines else []
     ranges = [(centre - width / 2, centre + width / 2) for centre, width in lines]
     for entry in settings.mask_ranges:
         ranges += _read_ranges(entry)

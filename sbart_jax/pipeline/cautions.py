@@ -22,17 +22,27 @@ def cautions(measured: Measured, estimates: dict[int, Estimate]) -> tuple[str, .
 
 def _on_lines(measured: Measured) -> Iterator[str]:
     era, plan, measurements = measured
-    missing = [
-        f"{indicator.label} ({name})"
+    # Nobody misses a line that lies beyond the spectrograph's range.
+    bluest, reddest = plan.template.wavelength.min(), plan.template.wavelength.max()
+    expected = {
+        name: indicator.label
         for name, indicator in OF_PIXELS.items()
+        if any(bluest < wavelength < reddest for wavelength in indicator.wavelengths)
+    }
+    missing = [
+        f"{label} ({name})"
+        for name, label in expected.items()
         if all(math.isnan(found.columns[name]) for found in measurements.values())
     ]
-    if not plan.template.absolute and era.settings.systemic_rv is None:
+    if not missing:
+        return
+    given = plan.template.absolute or era.settings.systemic_rv is not None
+    if len(missing) == len(expected) and not given:
         yield (
             "the line indices are empty, since the star's velocity is unknown. "
             "Give it, to within 1 km/s, with --systemic-rv."
         )
-    elif missing:
+    else:
         yield f"out of range or masked, and left empty: {', '.join(missing)}."
 
 
