@@ -114,15 +114,17 @@ def _centre(depth: np.ndarray, best: int, half_width: int) -> float | None:
     start = max(best - half_width - 1, 0)
     near = depth[:, start : best + half_width + 2]
     near = near[np.isfinite(near).all(axis=1)]
-    if len(near) < _FEWEST_LINES:
+    deepest = near.argmax(axis=1)
+    # Lines whose deepest point lies further out would all seem to agree on the edge.
+    within = np.flatnonzero((deepest > 0) & (deepest < near.shape[1] - 1))
+    if len(within) < max(_FEWEST_LINES, 0.7 * len(near)):
         return None
-    deepest = near[:, 1:-1].argmax(axis=1) + 1
-    before, at, after = (near[np.arange(len(near)), deepest + side] for side in (-1, 0, 1))
-    vertex = (after - before) / np.maximum(2 * (2 * at - before - after), 1e-12)
-    steps = start + deepest + np.clip(vertex, -1, 1) - _REACH
+    before, at, after = (near[within, deepest[within] + side] for side in (-1, 0, 1))
+    steps = start - _REACH + deepest[within] + (after - before) / (2 * (2 * at - before - after))
     middle = np.median(steps)
-    # The standard error of a median, from the median absolute deviation.
-    error = 1.86 * _STEP * np.median(np.abs(steps - middle)) / math.sqrt(len(steps))
-    if error > _LARGEST_ERROR:
+    spread = np.median(np.abs(steps - middle))
+    error = 1.86 * _STEP * spread / math.sqrt(len(steps))  # of a median
+    # Noise on lines that are broader than the core fills the stretch evenly, wherever it lies.
+    if error > _LARGEST_ERROR or spread > half_width / 4:
         return None
     return float(velocity_of(middle * _STEP / SPEED_OF_LIGHT))
