@@ -81,7 +81,9 @@ def _faint_sky(instrument: str) -> np.ndarray:
     ).spectrum()
 
 
-def observe(simulation: Scenario) -> Iterator[Observation]:
+def observe(simulation: Scenario, real_blaze: np.ndarray | None = None) -> Iterator[Observation]:
+    """`real_blaze` is (orders, pixels) for the whole detector. It replaces the analytic blaze, and
+    the exposures carry it."""
     spectrograph, truth = _SPECTROGRAPHS[simulation.instrument], schedule(simulation)
     total = len(spectrograph.numbers)
     count = min(simulation.orders or total, total)
@@ -90,6 +92,8 @@ def observe(simulation: Scenario) -> Iterator[Observation]:
     index = np.arange(spectrograph.pixels)
     calibrated = np.log(air_to_vacuum(np.polynomial.polynomial.polyval(index, polynomial.T)))
     blaze = np.sinc(1.15 * (index / spectrograph.pixels - 0.48)) ** 2
+    if real_blaze is not None:
+        blaze = real_blaze[rows] / real_blaze[rows].max(axis=1, keepdims=True)
     throughput = np.exp(-0.5 * ((calibrated - _PIVOT - 0.05) / 0.25) ** 2)
     flat = 1 + simulation.pattern * random_stream(simulation, "flat").standard_normal(
         calibrated.shape
@@ -145,6 +149,7 @@ def observe(simulation: Scenario) -> Iterator[Observation]:
             wavelength=np.exp(barycentric),
             flux=flux,
             error=error,
+            blaze=None if real_blaze is None else blaze,
             bjd=now["bjd"],
             berv=now["berv"],
             berv_max=ORBITAL_BERV + DAILY_BERV,

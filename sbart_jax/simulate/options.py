@@ -19,7 +19,7 @@ class Scenario:
     seed: int = option(0, int, "Seed of the dates and the noise.", within=(0, 2**31 - 1))
     star: str = option("Simulated", str, "The star's name, which also sets its lines and position.")
     systemic_rv: float = option(15e3, float, "The star's velocity, m/s.", within=(-4e5, 4e5))
-    vsini: float = option(2e3, float, "The star's rotation, m/s.", within=(0, 1e5))
+    vsini: float = option(2e3, float, "The star's rotation, m/s.", within=(0, 4e5))
     line_density: float = option(1.0, float, "Lines, relative to a K dwarf's.", within=(1e-3, 10))
     amplitude: float = option(
         0.0, float, "Semi-amplitude of a circular orbit, m/s.", within=(0, 1e5)

@@ -5,6 +5,7 @@ from helpers import C, assert_same, simulation, spectra_in
 
 import sbart_jax
 from sbart_jax import InputError
+from sbart_jax.simulate.observe import observe
 
 QUIET = {"noise": False, "cosmic_rays": 0, "tellurics": False}
 
@@ -48,3 +49,19 @@ def test_noise_and_each_effect_have_their_stated_size():
     assert np.sum(flux(cosmic_rays=2) != exact.flux) == 12
     assert 2e-5 < np.mean(1 - flux(micro_tellurics=0.001) / exact.flux) < 2e-4
     assert np.min(flux(tellurics=True) / exact.flux) < 0.95
+
+
+def test_a_fast_rotator_under_a_given_blaze():
+    blaze = np.outer(1 + np.arange(72), 2 + np.sin(np.arange(4096) / 300))
+    spectra = {}
+    for vsini in (2e3, 200e3):
+        ((exposure, _),) = observe(simulation(vsini=vsini, epochs=1, **QUIET), blaze)
+        np.testing.assert_allclose(exposure.blaze, blaze[:6] / blaze[:6].max(axis=1)[:, None])
+        spectra[vsini] = exposure.flux[2] / exposure.blaze[2]
+    # Rotation is a convolution with the disc's profile, here with a limb darkening of 0.6.
+    velocity = C * np.log(exposure.wavelength[2])
+    for pixel in (1000, 2000, 3000):
+        disc = np.maximum(1 - ((velocity - velocity[pixel]) / 200e3) ** 2, 0)
+        weight = (0.8 * np.sqrt(disc) + 0.3 * np.pi * disc) * np.gradient(velocity)
+        expected = np.average(spectra[2e3], weights=weight)
+        assert spectra[200e3][pixel] == pytest.approx(expected, rel=1e-3)
