@@ -1,6 +1,5 @@
 """Tables for the next tool: ECSV, FITS, .rdb, RadVel, juliet and Exo-Striker."""
 
-import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -13,7 +12,13 @@ from ..support.options import suggestion
 from ..support.text import ascii_escaped, file_safe
 
 _FORMAT_VERSION = 1
-_RDB_NAMES = {"ccf_fwhm": "fwhm", "ccf_contrast": "contrast", "ccf_bisector": "bis_span"}
+# From each heading to its column. DACE and arvi know the bisector by different names.
+_RDB_INDICATORS = {name: name for name in INDICATORS} | {
+    "fwhm": "ccf_fwhm",
+    "contrast": "ccf_contrast",
+    "bis_span": "ccf_bisector",
+    "bispan": "ccf_bisector",
+}
 
 
 def bin_nightly(rvs: Columns) -> Columns:
@@ -96,40 +101,51 @@ def _write_lines(
 
 
 def _rdb(columns: Columns, star: str, stem: Path) -> None:
+    # Every era gets the same columns, since kima takes them by position.
+    measured = _measured(columns)
+    indicators = {
+        label: name
+        for label, name in _RDB_INDICATORS.items()
+        if name in measured and np.isfinite(measured[name]).any()
+    }
     for era, own in _by_era(columns):
         table = {
             "rjd": np.round(own["bjd"] - 2_400_000, 8),
             "vrad": own["rv"],
             "svrad": own["rv_err"],
         }
-        for name in (*INDICATORS, *_RDB_NAMES):
-            if name in own and np.isfinite(own[name]).any():
-                label = _RDB_NAMES.get(name, name)
-                table |= {label: own[name], f"sig_{label}": own[f"{name}_err"]}
+        for label, name in indicators.items():
+            table |= {label: own[name], f"sig_{label}": own[f"{name}_err"]}
         heads = [list(table), ["-" * len(name) for name in table]]
         _write_lines(f"{stem}_{era}.rdb", "\t", heads, list(table.values()))
 
 
-def _series(columns: Columns, joiner: str) -> list[np.ndarray]:
-    own = _measured(columns)
-    labels = np.array([re.sub("_", joiner, file_safe(era)) for era in own["instrument"]])
-    return [own["bjd"], own["rv"], own["rv_err"], labels]
+def _series(columns: Columns, underscores: int) -> list[np.ndarray]:
+    """With a label for each era that keeps only so many underscores, and still its own."""
+    own, labels = _measured(columns), dict[str, str]()
+    for era in sorted(set(own["instrument"].tolist())):
+        *kept, rest = file_safe(era).split("_", underscores)
+        label = "_".join([*kept, rest.replace("_", "-")])
+        while label in labels.values():
+            label += "-2"
+        labels[era] = label
+    return [own["bjd"], own["rv"], own["rv_err"], np.array([labels[e] for e in own["instrument"]])]
 
 
 def _radvel(columns: Columns, star: str, stem: Path) -> None:
-    _write_lines(
-        f"{stem}_radvel.csv", ",", [["time", "mnvel", "errvel", "tel"]], _series(columns, "_")
-    )
+    # RadVel sets the label in TeX, where a second underscore is an error.
+    heads = [["time", "mnvel", "errvel", "tel"]]
+    _write_lines(f"{stem}_radvel.csv", ",", heads, _series(columns, underscores=1))
 
 
 def _juliet(columns: Columns, star: str, stem: Path) -> None:
     # juliet splits its parameters' names at underscores.
-    _write_lines(f"{stem}_juliet.dat", " ", [], _series(columns, "-"))
+    _write_lines(f"{stem}_juliet.dat", " ", [], _series(columns, underscores=0))
 
 
 def _exostriker(columns: Columns, star: str, stem: Path) -> None:
     for era, own in _by_era(columns):
-        _write_lines(f"{stem}_{era}.vels", " ", [], _series(own, "_")[:3])
+        _write_lines(f"{stem}_{era}.vels", " ", [], [own["bjd"], own["rv"], own["rv_err"]])
 
 
 _WRITERS = {

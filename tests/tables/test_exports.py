@@ -11,6 +11,7 @@ from helpers import column, simulation
 import sbart_jax
 from sbart_jax import InputError
 from sbart_jax.support.settings import EXPORT_FORMATS
+from sbart_jax.tables.exports import write_exports
 
 
 def test_each_format_holds_the_velocities(clean, tmp_path):
@@ -74,3 +75,26 @@ def test_names_stay_text_and_steer_no_path(exposures, tmp_path):
         assert "&lt;b&gt;α Cen" in page
         assert "<b>" not in page
         assert "<i>" not in page
+
+
+def test_eras_keep_their_own_labels_and_share_their_rdb_columns(tmp_path):
+    eras = ["ESPRESSO19", "ESPRESSO19_HR21", "ESPRESSO19_HR21_S1D", "ESPRESSO19_HR21-S1D"]
+    rvs = {
+        "bjd": 2459000.0 + np.arange(4),
+        "rv": np.zeros(4),
+        "rv_err": np.ones(4),
+        "instrument": np.array(eras),
+        "ccf_bisector": np.array([np.nan, 5, 6, 7]),
+        "ccf_bisector_err": np.array([np.nan, 1, 2, 3]),
+    }
+    write_exports(rvs, "", ["rdb", "radvel", "juliet"], tmp_path, nightly=False)
+    radvel = list(Table.read(tmp_path / "rvs_radvel.csv")["tel"])
+    juliet = np.loadtxt(tmp_path / "rvs_juliet.dat", str)[:, 3]
+    assert radvel[:2] == eras[:2]
+    assert len(set(radvel)) == len(set(juliet)) == 4
+    assert max(label.count("_") for label in radvel) == 1
+    assert "_" not in "".join(juliet)
+    for era, span, error in zip(eras, rvs["ccf_bisector"], rvs["ccf_bisector_err"], strict=True):
+        names, _, row = (tmp_path / f"rvs_{era}.rdb").read_text().splitlines()
+        assert names.split()[3:] == ["bis_span", "sig_bis_span", "bispan", "sig_bispan"]
+        np.testing.assert_array_equal(np.array(row.split()[3:], float), [span, error] * 2)
