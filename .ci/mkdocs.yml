@@ -32,6 +32,8 @@ nav:
   - inputs.md
   - settings.md
   - outputs.md
+  - indicators.md
+  - exports.md
   - method.md
   - posteriors.md
   - analyses.md
