@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
@@ -32,7 +33,7 @@ def _add_options(parser: argparse.ArgumentParser, owner: type) -> None:
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     main = argparse.ArgumentParser(
-        "sbart-jax", description="Precise radial velocities from HARPS and ESPRESSO spectra."
+        "sbart-jax", description="Precise radial velocities from echelle spectra."
     )
     main.add_argument("--version", action="version", version=f"sbart-jax {__version__}")
     commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -105,9 +106,22 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     return main, commands.choices
 
 
+def _with_negatives_joined(words: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--dec -12:30:00` or `--pm-ra -8e2` for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     main, commands = _parsers()
-    arguments, unknown = main.parse_known_args(argv)
+    arguments, unknown = main.parse_known_args(
+        _with_negatives_joined(sys.argv[1:] if argv is None else argv)
+    )
     parser = commands[arguments.command]
     for word in unknown:
         if word.startswith("-") or not hasattr(arguments, "paths"):

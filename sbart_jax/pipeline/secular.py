@@ -5,28 +5,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..spectra.barycentric import RADIANS_PER_MAS, secular_acceleration
 from ..spectra.exposure import Metadata
 from ..support.constants import DAYS_PER_YEAR
 from ..support.settings import Settings
 
-_AU_PER_YEAR = 149_597_870_700 / (DAYS_PER_YEAR * 86_400)  # m/s
-_RADIANS_PER_MAS = math.pi / 648e6
 _SLOW_STAR = 20e3  # m/s across the line of sight: most stars are faster, and accelerate more
 _MATTERS = 0.02  # m/s
 
 
-def secular_acceleration(proper_motion: float, parallax: float) -> float:
-    """m/s per year, from the total proper motion in mas/yr and the parallax in mas."""
-    return _AU_PER_YEAR * proper_motion / parallax * proper_motion * _RADIANS_PER_MAS
-
-
 def secular_rate(metas: Sequence[Metadata], settings: Settings) -> tuple[float, list[str]]:
-    """The acceleration to remove (m/s per year; 0 if unknown), and what to tell users."""
+    """The acceleration to remove (m/s per year; 0 if unknown), and what to tell users.
+
+    The catalog has given each exposure the astrometry of its era, whether from the settings, the
+    headers or a saved template. A computed BERV leaves exactly this rate in the spectra.
+    """
 
     def known(name: str) -> float:
-        """Observers leave 0 for what they do not enter."""
-        if (given := getattr(settings, name)) is not None:
-            return given
         values = [value for meta in metas if abs(value := getattr(meta, name)) > 0]
         return float(np.median(values)) if values else 0.0
 
@@ -39,7 +34,7 @@ def secular_rate(metas: Sequence[Metadata], settings: Settings) -> tuple[float, 
             "Secular acceleration is not removed: the headers have no proper motion. "
             "Give --pm-ra and --pm-dec."
         ]
-    change = _SLOW_STAR * motion * _RADIANS_PER_MAS * years
+    change = _SLOW_STAR * motion * RADIANS_PER_MAS * years
     if change > _MATTERS:
         return 0.0, [
             f"Secular acceleration is not removed: the parallax is unknown. At {motion:.0f} mas/yr "

@@ -1,26 +1,39 @@
 """From users' inputs to the exposures of one star, reading headers only."""
 
 import os
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..support.errors import InputError
 from ..support.options import suggestion
 from ..support.settings import Settings
+from .astrometry import Astrometry, inherit, star_astrometry
+from .berv import correct_era
+from .blaze import attach_blazes, lend_blazes
 from .containers import Location
 from .exposure import Exposure, Metadata, Rejection, Source
+from .faults import without_common_faults
 from .identify import Finding, as_source, identify
 from .pairing import attach_ccfs, drop_doubles
 from .paths import expand
-from .products import CcfProduct, PassedOver, SpectrumFile
+from .products import BlazeFile, CcfProduct, PassedOver, SpectrumFile, doppler_ratio
 from .selection import era_starts
 from .stars import canonical_name, group_by_star
 
 Input = str | os.PathLike[str] | Exposure
+
+
+class _GivenArrays(NamedTuple):
+    exposure: Exposure
+    meta: Metadata
+    shape: tuple[int, ...]
+
+
+_Member = SpectrumFile | _GivenArrays
 
 
 @dataclass
@@ -36,13 +49,17 @@ class Inventory:
 
 @dataclass(frozen=True)
 class Catalog:
-    """One star's exposures in order of time, and what users must be told about the rest."""
+    """One star's exposures in order of time, and what users must be told about the rest.
+
+    `astrometry` has what each era's corrections were made with.
+    """
 
     star: str
     sources: list[Source]
     rejected: list[Rejection]
     passed_over: list[PassedOver]
     notices: list[str]
+    astrometry: dict[str, Astrometry] = field(default_factory=dict)
 
 
 def findings_in(paths: Sequence[Path], settings: Settings) -> list[Finding]:
@@ -60,7 +77,9 @@ def take_inventory(
         if not isinstance(item, str | os.PathLike | Exposure):
             raise InputError(f"expected a path or an Exposure, got {type(item).__name__}")
     inventory = Inventory(arrays=[item for item in given if isinstance(item, Exposure)])
+    blazes: list[BlazeFile] = []
     shelves: dict[type, list[Any]] = {
+        BlazeFile: blazes,
         SpectrumFile: inventory.spectra,
         CcfProduct: inventory.ccfs,
         Rejection: inventory.rejected,
@@ -70,13 +89,20 @@ def take_inventory(
     inventory.rejected += [item for item in found if isinstance(item, Rejection)]
     for finding in scan([item for item in found if isinstance(item, Path)], settings):
         shelves[type(finding)].append(finding)
+    inventory.spectra = attach_blazes(inventory.spectra, blazes)
+    inventory.passed_over += [PassedOver(str(b.location), "blaze calibration") for b in blazes]
     return inventory
 
 
-def make_catalog(inventory: Inventory, settings: Settings) -> Catalog:
-    """Choose the star, pair and thin its files, and name the eras."""
-    arrays = [_array_source(exposure, index) for index, exposure in enumerate(inventory.arrays)]
-    everything: list[Any] = [*inventory.spectra, *arrays]
+def make_catalog(
+    inventory: Inventory, settings: Settings, fixed: Mapping[str, Astrometry] | None = None
+) -> Catalog:
+    """Choose the star, pair and thin its files, name the eras, and settle their corrections.
+
+    `fixed` has the astrometry that eras inherit from saved templates.
+    """
+    arrays = [_given_arrays(exposure, index) for index, exposure in enumerate(inventory.arrays)]
+    everything: list[_Member] = [*inventory.spectra, *arrays]
     star, members = _choose_star([item.meta for item in everything], settings.star)
     chosen = [item for index, item in enumerate(everything) if index in members]
     rejected = inventory.rejected + [
@@ -84,20 +110,65 @@ def make_catalog(inventory: Inventory, settings: Settings) -> Catalog:
         for index, item in enumerate(everything)
         if index not in members
     ]
-    spectra, doubles = drop_doubles([s for s in chosen if isinstance(s, SpectrumFile)], settings)
-    spectra, notices = attach_ccfs(spectra, inventory.ccfs, settings)
-    sources = [as_source(spectrum, settings) for spectrum in spectra]
-    sources += [item for item in chosen if isinstance(item, Source)]
-    sources = _split_eras(sorted(sources, key=lambda source: source.meta.bjd), settings)
-    notices += _pipeline_notices(sources)
-    return Catalog(star, sources, rejected + doubles, inventory.passed_over, notices)
+    spectra, doubles, superseded = drop_doubles(
+        [item for item in chosen if isinstance(item, SpectrumFile)], settings
+    )
+    spectra, on_ccfs = attach_ccfs(spectra, inventory.ccfs, settings)
+    spectra, on_blazes = lend_blazes(spectra)
+    kept = _split_eras([*spectra, *(a for a in chosen if isinstance(a, _GivenArrays))], settings)
+    corrected = _corrected(star, kept, settings, fixed or {})
+    return replace(
+        corrected,
+        rejected=rejected + doubles + corrected.rejected,
+        passed_over=inventory.passed_over + superseded,
+        notices=on_ccfs + on_blazes + corrected.notices + _pipeline_notices(corrected.sources),
+    )
 
 
-def _array_source(exposure: Exposure, index: int) -> Source:
-    values = {spec.name: getattr(exposure, spec.name) for spec in fields(Metadata)}
-    meta = replace(Metadata(**values), file=exposure.file or f"exposure {index}")
-    orders, pixels = exposure.flux.shape
-    return Source(meta, (orders, pixels), partial(replace, exposure), _no_keyword)
+def _corrected(
+    name: str, members: list[_Member], settings: Settings, fixed: Mapping[str, Astrometry]
+) -> Catalog:
+    """The members as sources, each with its final barycentric correction."""
+    star, notices = star_astrometry([member.meta for member in members], settings)
+    eras = defaultdict(list)
+    for member in members:
+        eras[member.meta.instrument].append(member)
+    sources, rejected, astrometry = [], [], {}
+    for era, own in eras.items():
+        chosen, overruled = inherit(star, fixed[era], settings, era) if era in fixed else (star, [])
+        metas = without_common_faults([member.meta for member in own])
+        corrected = correct_era(metas, chosen, settings, inherited=era in fixed)
+        astrometry[era] = corrected.astrometry
+        notices += overruled + corrected.notices
+        for member, meta in zip(own, corrected.metas, strict=True):
+            if isinstance(meta, Rejection):
+                rejected.append(meta)
+            else:
+                sources.append(_source(member._replace(meta=meta)))
+    sources.sort(key=lambda source: source.meta.bjd)
+    return Catalog(name, sources, rejected, [], notices, astrometry)
+
+
+def _given_arrays(exposure: Exposure, index: int) -> _GivenArrays:
+    meta = Metadata(**{spec.name: getattr(exposure, spec.name) for spec in fields(Metadata)})
+    date = meta.bjd if meta.frame == "barycentric" else meta.jd_utc
+    meta = replace(meta, file=meta.file or f"exposure {index}", bjd=date)
+    return _GivenArrays(exposure, meta, exposure.flux.shape)
+
+
+def _source(member: _Member) -> Source:
+    if isinstance(member, SpectrumFile):
+        return as_source(member)
+    orders, pixels = member.shape
+    return Source(member.meta, (orders, pixels), partial(_load_arrays, member), _no_keyword)
+
+
+def _load_arrays(given: _GivenArrays) -> Exposure:
+    exposure, meta, _ = given
+    wavelength = exposure.wavelength
+    if meta.berv != exposure.berv:
+        wavelength = wavelength * doppler_ratio(meta.berv, exposure.berv)
+    return replace(exposure, **vars(meta), wavelength=wavelength)
 
 
 def _no_keyword(key: str) -> None:
@@ -126,31 +197,32 @@ def _choose_star(metas: list[Metadata], wanted: str | None) -> tuple[str, set[in
     return stars[0].name, set(stars[0].members)
 
 
-def _split_eras(sources: list[Source], settings: Settings) -> list[Source]:
-    """Begin further eras at users' dates, and keep detector formats apart."""
+def _split_eras(members: list[_Member], settings: Settings) -> list[_Member]:
+    """In order of time. Further eras begin at users' dates, and detector formats stay apart."""
     starts = era_starts(settings.era_dates)
     shapes = defaultdict(set)
-    for source in sources:
-        shapes[source.meta.instrument].add(source.shape)
+    for member in members:
+        shapes[member.meta.instrument].add(member.shape)
     renamed = []
-    for source in sources:
-        parts = [source.meta.instrument]
-        if len(shapes[source.meta.instrument]) > 1:
-            parts.append("{}x{}".format(*source.shape))
-        parts += [label for start, label in starts if source.meta.bjd >= start][-1:]
-        renamed.append(replace(source, meta=replace(source.meta, instrument="_".join(parts))))
+    for member in sorted(members, key=lambda member: member.meta.bjd):
+        parts = [member.meta.instrument]
+        if len(shapes[member.meta.instrument]) > 1:
+            parts.append("{}x{}".format(*member.shape))
+        parts += [label for start, label in starts if member.meta.bjd >= start][-1:]
+        renamed.append(member._replace(meta=replace(member.meta, instrument="_".join(parts))))
     return renamed
 
 
 def _pipeline_notices(sources: list[Source]) -> list[str]:
-    versions: dict[str, Counter[str]] = defaultdict(Counter)
-    for source in sources:
-        if source.meta.pipeline:
-            versions[source.meta.instrument][source.meta.pipeline] += 1
+    versions: dict[tuple[str, str], set[str]] = defaultdict(set)
+    for meta in (source.meta for source in sources):
+        if meta.pipeline:
+            versions[meta.instrument, meta.variant].add(meta.pipeline)
+    known = ": 4.65 m/s between S2D or S1D files from before and after about version 3.2"
     return [
         f"{era} mixes pipeline versions ({', '.join(sorted(found))}), whose velocities can differ "
-        "by an offset: 4.65 m/s between S2D files from before and after about version 3.2. "
+        f"by an offset{known * variant.startswith(('S2D', 'S1D'))}. "
         "Reduce them alike, or keep one with --select pipeline=VERSION."
-        for era, found in versions.items()
+        for (era, variant), found in versions.items()
         if len(found) > 1
     ]

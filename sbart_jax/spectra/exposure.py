@@ -9,6 +9,8 @@ import numpy as np
 
 from ..support.errors import InputError
 
+JULIAN_DATES = (2.4e6, 2.6e6)  # What a full one can be.
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Metadata:
@@ -20,7 +22,8 @@ class Metadata:
         berv_max: Largest barycentric correction of the year for this star, m/s.
         instrument: Name of the era, such as `HARPS03`. Exposures share a template when they
             share this name.
-        variant: Kind of pipeline product, such as `e2ds` or `S2D_A`.
+        variant: Kind of pipeline product, such as `e2ds` or `S2D_BLAZE_A`. It tells whether the
+            flux holds the blaze, and whether sky or tellurics were removed.
         pipeline: Version of the reduction pipeline.
         resolution: Resolving power. If unknown, three pixels are taken as one resolution element.
         longitude: Of the observatory, degrees east.
@@ -37,7 +40,7 @@ class Metadata:
         airmass: At the start of the exposure.
         humidity: Relative humidity, percent.
         water_vapour: Precipitable water at the zenith, mm.
-        snr: Signal-to-noise ratio of a pixel near 550 nm.
+        snr: Signal-to-noise ratio of a pixel near 550 nm, or in the infrared near 1 to 1.3 µm.
         drift: Instrumental drift that was removed from the wavelengths, m/s. NaN if not measured.
         drift_err: Its error, m/s.
         ccf_rv: Velocity from the cross-correlation function, with drift removed, m/s.
@@ -52,9 +55,13 @@ class Metadata:
         error_inflation: The factor by which the errors exceed each pixel's own scatter, to allow
             for noise that neighbouring pixels share.
         faults: Flags for what the header knows to be wrong.
+        frame: `barycentric` if the wavelengths carry `berv`, or `observatory` if they carry no
+            correction. Then `berv` and `bjd` are computed, from `jd_utc`, the site and the star.
+        jd_utc: Julian date in UTC of the flux-weighted midpoint, at the observatory.
+        epoch: Julian year in which the star was at `ra` and `dec`.
     """
 
-    bjd: float
+    bjd: float = nan
     berv: float = 0.0
     berv_max: float = nan
     instrument: str = "custom"
@@ -89,6 +96,9 @@ class Metadata:
     bjd_tdb: float = nan
     error_inflation: float = 1.0
     faults: tuple[str, ...] = ()
+    frame: str = "barycentric"
+    jd_utc: float = nan
+    epoch: float = 2000.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -98,8 +108,9 @@ class Exposure(Metadata):
     A pixel is left out where its flux is not finite, or its error is not finite and positive.
 
     Attributes:
-        wavelength: (orders, pixels) float64, Å in vacuum, rising along each order, with the
-            barycentric correction and the drift already applied. One order may be 1-D.
+        wavelength: (orders, pixels) float64, Å in vacuum, rising along each order, with the drift
+            applied, and the barycentric correction too unless `frame` is `observatory`. One order
+            may be 1-D.
         flux: (orders, pixels), in any unit, with or without the blaze.
         error: (orders, pixels), one standard deviation, in the unit of `flux`.
         blaze: (orders, pixels), the detector's response if `flux` still holds it, in any unit.
@@ -111,22 +122,49 @@ class Exposure(Metadata):
     blaze: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        for name in ("wavelength", "flux", "error"):
+        for name in ("wavelength", "flux", "error", *["blaze"] * (self.blaze is not None)):
             object.__setattr__(self, name, np.atleast_2d(getattr(self, name)))
-        where = self.file or f"exposure at BJD {self.bjd}"
+        date = f"JD {self.jd_utc}" if self.frame == "observatory" else f"BJD {self.bjd}"
+        where = self.file or f"exposure at {date}"
         shapes = self.wavelength.shape, self.flux.shape, self.error.shape
         if len(set(shapes)) != 1 or self.flux.ndim != 2:
             raise InputError(
                 f"{where}: wavelength, flux and error must share one shape (orders, pixels), "
                 f"but have {shapes}"
             )
+        if self.blaze is not None and self.blaze.shape != self.flux.shape:
+            raise InputError(f"{where}: blaze is {self.blaze.shape}, but flux {self.flux.shape}")
         if self.wavelength.dtype != np.float64:
             raise InputError(
                 f"{where}: wavelengths are {self.wavelength.dtype}, and float32 resolves only "
                 "about 30 m/s. Compute them in float64 from the start; a cast cannot restore them"
             )
-        if not (isfinite(self.bjd) and isfinite(self.berv)):
-            raise InputError(f"{where}: bjd and berv must be finite, got {self.bjd}, {self.berv}")
+        if problem := self._frame_problem():
+            raise InputError(f"{where}: {problem}")
+
+    def _frame_problem(self) -> str:
+        if self.frame == "barycentric":
+            if isfinite(self.bjd) and isfinite(self.berv):
+                return ""
+            return (
+                f"bjd and berv must be finite, got {self.bjd}, {self.berv}. To have them "
+                "computed, give frame='observatory' with jd_utc and the site"
+            )
+        if self.frame != "observatory":
+            return f"frame must be barycentric or observatory, got {self.frame!r}"
+        if self.berv != 0:
+            return f"wavelengths in the observatory's frame carry no berv, got {self.berv}"
+        if not JULIAN_DATES[0] < self.jd_utc < JULIAN_DATES[1]:
+            return f"jd_utc must be a full Julian date, such as 2459000.5, got {self.jd_utc}"
+        if (
+            not (abs(self.longitude) <= 360 and abs(self.latitude) <= 90)
+            or abs(self.elevation) > 1e4
+        ):
+            return (
+                "the site needs a longitude and a latitude in degrees, and an elevation in m, got "
+                f"{self.longitude}, {self.latitude}, {self.elevation}"
+            )
+        return ""
 
 
 @dataclass(frozen=True, eq=False)

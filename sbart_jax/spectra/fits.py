@@ -1,4 +1,4 @@
-"""A minimal reader of FITS headers and images.
+"""A minimal reader of FITS headers, images and numeric table columns.
 
 General readers spend longer on a header of 3,000 cards than we spend on the whole spectrum, and
 stumble over malformed cards that we never use. Tile-compressed images go to astropy.
@@ -20,31 +20,55 @@ MAX_HEADER_CARDS = 100_000
 MAX_HDUS = 64
 _BLOCK, _CARD = 2880, 80
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
-_END = re.compile(rb"END {77}")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([EeDd][+-]?\d+)?")
+_END = b"END".ljust(_CARD)
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_FORMS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+_OTHER_FORMS = {"L": 1, "A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}  # bytes
 
 
 class Header:
-    """Keywords and values. A value is parsed when it is asked for."""
+    """Keywords and values. A value is parsed when it is asked for.
 
-    def __init__(self, text: str) -> None:
-        cards = (text[i : i + _CARD].partition("=") for i in range(0, len(text), _CARD))
-        self._raw = {key.removeprefix("HIERARCH ").strip(): raw for key, _, raw in cards}
+    As in astropy, keywords have no case, and the first of a repeated one counts.
+    """
+
+    def __init__(self, cards: bytes) -> None:
+        self._text, upper = cards.decode("latin-1"), cards.upper().decode("latin-1")
+        self._starts = {
+            (key[9:].strip() if key[:9] == "HIERARCH " else key.rstrip()): start
+            for start in range(len(upper) - _CARD, -1, -_CARD)
+            for key in [upper[start : start + _CARD].partition("=")[0]]
+        }
 
     def __contains__(self, key: str) -> bool:
-        return key in self._raw
+        return key in self._starts
+
+    def matching(self, pattern: str) -> list[str]:
+        """The keywords that match a regular expression, in the header's order."""
+        return sorted(
+            filter(re.compile(pattern).fullmatch, self._starts), key=self._starts.__getitem__
+        )
 
     def get(self, key: str) -> str | float | None:
-        raw = self._raw.get(key)
-        if raw is None:
+        start = self._starts.get(key)
+        if start is None:
             return None
+        raw = self._text[start : start + _CARD].partition("=")[2]
         if quoted := _STRING.match(raw):
-            return quoted[1].replace("''", "'").strip()
+            return self._continued(quoted[1].rstrip(), start).replace("''", "'").strip()
         value = raw.partition("/")[0].strip()
-        try:
-            return float(value.replace("D", "E"))
-        except ValueError:
-            return value or None
+        if _NUMBER.fullmatch(value):
+            return float(value.upper().replace("D", "E"))
+        return value or None
+
+    def _continued(self, value: str, start: int) -> str:
+        """A string, with the rest of it from the CONTINUE cards that follow."""
+        while self._text.startswith("CONTINUE", start := start + _CARD) and (
+            quoted := _STRING.match(self._text[start + 8 : start + _CARD])
+        ):
+            value = value.removesuffix("&") + quoted[1].rstrip()
+        return value
 
     def text(self, *keys: str) -> str:
         """The first of these keywords that has a value, as text."""
@@ -81,6 +105,29 @@ class Hdu(NamedTuple):
     tiled: bool
 
 
+class Image(NamedTuple):
+    """All that is needed to read an image later, without its header."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    offset: int
+    scale: float
+    zero: float
+    tiled_at: int | None
+
+
+class Column(NamedTuple):
+    """A numeric column of a binary table. Its cells hold `repeat` values, `stride` bytes apart."""
+
+    dtype: str
+    offset: int
+    rows: int
+    repeat: int
+    stride: int
+    unit: str
+    ucd: str
+
+
 def is_fits(start: bytes) -> bool:
     return start.startswith(b"SIMPLE  =")
 
@@ -90,6 +137,8 @@ def read_hdus(stream: IO[bytes]) -> list[Hdu]:
     size = stream.seek(0, io.SEEK_END)
     if size > MAX_FILE_BYTES:
         raise InputError(f"larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+    stream.seek(max(size - 1, 0))
+    stream.read(1)  # A member of a cut tar claims its whole size, and fails only here.
     stream.seek(0)
     hdus: list[Hdu] = []
     while True:
@@ -117,14 +166,15 @@ def read_hdus(stream: IO[bytes]) -> list[Hdu]:
 def _read_header(stream: IO[bytes]) -> Header:
     start, data = stream.tell(), b""
     while len(data) < MAX_HEADER_CARDS * _CARD:
-        chunk = stream.read(max(len(data), 100 * _BLOCK))
+        chunk = stream.read(max(3 * len(data), 8 * _BLOCK))
         if not chunk:
             raise InputError("truncated or corrupt: a header has no END card")
-        searched, data = len(data), data + chunk
-        for end in _END.finditer(data, searched):
-            if end.start() % _CARD == 0:
-                stream.seek(start + end.end() + -end.end() % _BLOCK)
-                return Header(data[: end.start()].decode("latin-1"))
+        end, data = len(data), data + chunk
+        while (end := data.find(_END, end)) >= 0:
+            if end % _CARD == 0 and end < MAX_HEADER_CARDS * _CARD:
+                stream.seek(start + end + _CARD + -(end + _CARD) % _BLOCK)
+                return Header(data[:end])
+            end += 1
     raise InputError(f"corrupt: a header has more than the limit of {MAX_HEADER_CARDS} cards")
 
 
@@ -139,22 +189,90 @@ def _dtype(header: Header) -> np.dtype:
     raise InputError(f"corrupt header: BITPIX is {header.get('BITPIX')!r}")
 
 
-def read_image(stream: IO[bytes], hdu: Hdu) -> np.ndarray:
-    """An image in the machine's byte order, with BSCALE and BZERO applied."""
-    if hdu.tiled:
-        return _read_tiled(stream, hdu)
-    image = np.empty(hdu.shape, _dtype(hdu.header))
-    stream.seek(hdu.offset)
-    if stream.readinto(image.data.cast("B")) != image.nbytes:  # type: ignore[attr-defined]
-        raise InputError("truncated: the image ends early")
-    image = image.astype(image.dtype.newbyteorder("="))
+def image_of(hdu: Hdu) -> Image:
     scale, zero = hdu.header.number("BSCALE"), hdu.header.number("BZERO")
-    if math.isfinite(scale) and scale != 1:
-        image = image * np.float32(scale)
-    return image + np.float32(zero) if math.isfinite(zero) and zero != 0 else image
+    return Image(
+        hdu.shape, _dtype(hdu.header).str, hdu.offset, 1.0 if math.isnan(scale) else scale,
+        0.0 if math.isnan(zero) else zero, hdu.position if hdu.tiled else None,
+    )  # fmt: skip
 
 
-def _read_tiled(stream: IO[bytes], hdu: Hdu) -> np.ndarray:
+def images_named(hdus: list[Hdu], *names: str) -> list[Image]:
+    """Extensions that must all be there, and share one 2-D shape."""
+    by_name = {hdu.name: hdu for hdu in reversed(hdus)}
+    for name in names:
+        if name not in by_name:
+            raise InputError(f"truncated or incomplete: no {name} extension")
+    shapes = [by_name[name].shape for name in names]
+    if len(set(shapes)) != 1 or len(shapes[0]) != 2 or 0 in shapes[0]:
+        raise InputError(f"{', '.join(names)} must share one 2-D shape, but have {shapes}")
+    return [image_of(by_name[name]) for name in names]
+
+
+def read_image(stream: IO[bytes], image: Image) -> np.ndarray:
+    """An image in the machine's byte order, with BSCALE and BZERO applied."""
+    if image.tiled_at is not None:
+        return _read_tiled(stream, image.tiled_at)
+    values = _read_array(stream, image.offset, math.prod(image.shape), image.dtype)
+    # Between two views of one 1-D buffer, NumPy swaps the bytes in place.
+    native = values.view(values.dtype.newbyteorder("="))
+    native[:] = values
+    values = native.reshape(image.shape)
+    if image.scale != 1:
+        values = values * np.float32(image.scale)
+    return values + np.float32(image.zero) if image.zero else values
+
+
+def read_row(stream: IO[bytes], image: Image, row: int) -> np.ndarray:
+    """One row of a 2-D image."""
+    if image.tiled_at is not None:
+        return read_image(stream, image)[row]
+    offset = image.offset + row * image.shape[1] * np.dtype(image.dtype).itemsize
+    return read_image(stream, image._replace(shape=image.shape[1:], offset=offset))
+
+
+def _read_array(stream: IO[bytes], offset: int, count: int, dtype: str) -> np.ndarray:
+    values = np.empty(count, dtype)
+    stream.seek(offset)
+    if stream.readinto(values.view("u1").data) != values.nbytes:  # type: ignore[attr-defined]
+        raise InputError("truncated: the data end early")
+    return values
+
+
+def columns_of(hdu: Hdu) -> dict[str, Column]:
+    """The numeric columns of a binary table, by their names in upper case."""
+    header, columns, start = hdu.header, {}, 0
+    if header.text("XTENSION") != "BINTABLE" or hdu.tiled or len(hdu.shape) != 2:
+        return {}
+    rows, stride = hdu.shape
+    for field in range(1, header.count("TFIELDS") + 1):
+        form = re.match(r"(\d*)([BIJKEDLAXCMPQ])", header.text(f"TFORM{field}"))
+        if not form:
+            raise InputError(f"corrupt header: TFORM{field} is {header.get(f'TFORM{field}')!r}")
+        repeat, dtype = int(form[1] or 1), _FORMS.get(form[2])
+        if dtype and 0 < rows * repeat <= MAX_PIXELS:
+            columns[header.text(f"TTYPE{field}").upper()] = Column(
+                dtype, hdu.offset + start, rows, repeat, stride,
+                header.text(f"TUNIT{field}"), header.text(f"TUCD{field}"),
+            )  # fmt: skip
+        start += math.ceil(repeat * (np.dtype(dtype).itemsize if dtype else _OTHER_FORMS[form[2]]))
+    if start > stride:
+        raise InputError(f"corrupt header: columns of {start} bytes in rows of {stride}")
+    return columns
+
+
+def read_column(stream: IO[bytes], column: Column) -> np.ndarray:
+    """All of a column's values in one row, in the machine's byte order."""
+    dtype = np.dtype(column.dtype)
+    length = (column.rows - 1) * column.stride + column.repeat * dtype.itemsize
+    cells: np.ndarray = np.ndarray(
+        (column.rows, column.repeat), dtype, _read_array(stream, column.offset, length, "u1"),
+        strides=(column.stride, dtype.itemsize),
+    )  # fmt: skip
+    return cells.astype(dtype.newbyteorder("=")).ravel()
+
+
+def _read_tiled(stream: IO[bytes], position: int) -> np.ndarray:
     from astropy.io import fits
 
     stream.seek(0)
@@ -162,7 +280,7 @@ def _read_tiled(stream: IO[bytes], hdu: Hdu) -> np.ndarray:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fits.verify.VerifyWarning)
             with fits.open(io.BytesIO(stream.read())) as hdus:
-                image = np.asarray(hdus[hdu.position].data)
+                image = np.asarray(hdus[position].data)
     except Exception as error:  # The codecs raise many types.
         raise InputError(f"corrupt tile-compressed image: {error}") from error
     return image.astype(image.dtype.newbyteorder("="))

@@ -7,14 +7,16 @@ from typing import IO
 
 from ..support.errors import InputError
 from ..support.settings import Settings
+from .blaze import blaze_file, read_blaze
 from .containers import Location, is_tar, list_tar, peek
-from .exposure import Exposure, Metadata, Rejection, Source
+from .exposure import Exposure, Rejection, Source
 from .fits import Hdu, Header, is_fits, read_hdus
-from .instruments import INSTRUMENTS, has_iodine_cell, instrument_name, is_calibration
-from .products import CcfProduct, PassedOver, SpectrumFile
+from .instruments import INSTRUMENTS
+from .products import BlazeFile, CcfProduct, PassedOver, SpectrumFile
 from .readers import reader_for
+from .readers.eso import has_iodine_cell, is_calibration
 
-Finding = SpectrumFile | CcfProduct | PassedOver | Rejection
+Finding = SpectrumFile | CcfProduct | BlazeFile | PassedOver | Rejection
 # Only to tell a damaged spectrum, which users must hear of, from a file that never was one.
 DATA_SUFFIX = re.compile(r"\.(fits?|fts|fz|tar|tgz|zip)(\.(gz|z|bz2|xz))?$", re.IGNORECASE)
 _APPLE_DOUBLE = b"\x00\x05\x16\x07"
@@ -65,33 +67,45 @@ def _identify_fits(location: Location, stream: IO[bytes], settings: Settings) ->
     header = _main_header(hdus)
     if "SBARTFMT" in header:
         return PassedOver(str(location), "a result of sbart-jax")
-    if instrument_name(header) not in INSTRUMENTS:
+    if blaze := blaze_file(location, header, hdus):
+        return blaze
+    reader = reader_for(header, hdus)
+    if reader is None:
+        name = header.text("INSTRUME")
+        what = (
+            f"a file of {name}, which is not read" if name else "no INSTRUME names its spectrograph"
+        )
         raise InputError(
-            f"INSTRUME is {header.get('INSTRUME')!r}, not HARPS, HARPN or ESPRESSO. "
-            "Other spectra enter through sbart_jax.Exposure"
+            f"{what}. Files of {', '.join(INSTRUMENTS)} and EPRV level 2 are read; other spectra "
+            "enter as arrays, through sbart_jax.Exposure"
         )
     if is_calibration(header):
         return PassedOver(str(location), "calibration frame")
-    finding = reader_for(hdus).describe(location, stream, hdus, settings)
+    finding = reader.describe(location, stream, hdus, settings)
     if isinstance(finding, SpectrumFile) and has_iodine_cell(header):
         raise InputError("taken through the iodine cell")
     return finding
 
 
-def as_source(spectrum: SpectrumFile, settings: Settings) -> Source:
+def as_source(spectrum: SpectrumFile) -> Source:
+    orders, pixels = spectrum.shape
     return Source(
         spectrum.meta,
-        spectrum.shape,
-        partial(_load, spectrum.location, spectrum.meta, settings),
+        (orders, pixels),
+        partial(_load, spectrum),
         partial(_keyword, spectrum.location),
     )
 
 
-def _load(location: Location, meta: Metadata, settings: Settings) -> Exposure:
-    with location.open() as stream:
-        hdus = read_hdus(stream)
-        wavelength, flux, error = reader_for(hdus).read_pixels(stream, hdus, meta, settings)
-    return Exposure(**vars(meta), wavelength=wavelength, flux=flux, error=error)
+def _load(spectrum: SpectrumFile) -> Exposure:
+    with spectrum.location.open() as stream:
+        arrays = spectrum.read(stream, spectrum.meta.berv)
+    if spectrum.blaze:
+        try:
+            arrays = arrays._replace(blaze=read_blaze(spectrum.blaze))
+        except InputError as error:
+            raise InputError(f"its blaze file {spectrum.blaze.location}: {error}") from error
+    return Exposure(**vars(spectrum.meta), **arrays._asdict())
 
 
 def _keyword(location: Location, key: str) -> str | float | None:

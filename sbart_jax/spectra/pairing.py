@@ -9,7 +9,7 @@ from dataclasses import replace
 from ..support.errors import InputError
 from ..support.settings import Settings
 from .exposure import Rejection
-from .products import CcfProduct, SpectrumFile
+from .products import CcfProduct, PassedOver, SpectrumFile
 from .readers import VARIANTS, e2ds
 
 _SECOND = 1 / 86400
@@ -34,7 +34,7 @@ def _named_fibre_b(product: SpectrumFile | CcfProduct) -> bool:
 
 def drop_doubles(
     spectra: list[SpectrumFile], settings: Settings
-) -> tuple[list[SpectrumFile], list[Rejection]]:
+) -> tuple[list[SpectrumFile], list[Rejection], list[PassedOver]]:
     """Keep each exposure once, and one variant in each era."""
     groups: list[list[SpectrumFile]] = []
     for spectrum in sorted(spectra, key=lambda s: (s.spectrograph, s.meta.bjd)):
@@ -71,7 +71,7 @@ def drop_doubles(
             others.insert(0, best)
             reason = f"this exposure has no {variant} file, the series' variant (see --variant)"
         rejected += [Rejection(other.meta.file, reason) for other in others]
-    return sorted(kept, key=lambda s: s.meta.bjd), rejected
+    return sorted(kept, key=lambda s: s.meta.bjd), rejected, []
 
 
 def _choose_variants(counts: Counter[tuple[str, str]], wanted: str | None) -> dict[str, str]:

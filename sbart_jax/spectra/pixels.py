@@ -1,19 +1,25 @@
 """An exposure's arrays, checked and in the form that the numerics take."""
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
 
 from ..support.errors import InputError
+from .blaze import positive_blaze
 from .exposure import Exposure
 from .fits import MAX_PIXELS
 
 _PLAUSIBLE = (1e3, 1e6)  # Å
 _FEWEST_PIXELS = 16
+_MOST_DISORDER = 0.01  # of an order's good pixels; more is a wrong grid, not a wrong value
 
 
 class Pixels(NamedTuple):
-    """(orders, pixels) arrays, finite everywhere, with ln λ rising along each order."""
+    """(orders, pixels) arrays, finite everywhere, with ln λ rising along each order.
+
+    `blaze` is positive everywhere, or None if unknown. It is not yet divided out of `flux`.
+    """
 
     log_wavelength: np.ndarray
     flux: np.ndarray
@@ -29,31 +35,61 @@ def to_pixels(exposure: Exposure) -> Pixels:
             f"pixels an order, and at most {MAX_PIXELS} in all"
         )
     wavelength, flux, error = exposure.wavelength, exposure.flux, exposure.error
-    known = (wavelength > _PLAUSIBLE[0]) & (wavelength < _PLAUSIBLE[1])
-    if not known.any():
-        raise InputError("no wavelength lies between {:g} and {:g} Å".format(*_PLAUSIBLE))
     with np.errstate(all="ignore"):
         log_wavelength = np.log(wavelength)
-        good = known & np.isfinite(flux) & (error > 0) & (error < np.inf)
-        rising = (log_wavelength[:, 1:] > log_wavelength[:, :-1]).all(axis=1)
-    for order in np.flatnonzero(~(rising & known.all(axis=1))).tolist():
-        log_wavelength[order] = _mended(log_wavelength[order], known[order], good[order], order)
+        good = np.isfinite(flux) & (error > 0) & (error < np.inf)
+        sound = (log_wavelength[:, 1:] > log_wavelength[:, :-1]).all(axis=1)
+    sound &= _is_plausible(wavelength[:, 0]) & _is_plausible(wavelength[:, -1])
+    if not (sound.any() or _is_plausible(wavelength).any()):
+        raise InputError("no wavelength lies between {:g} and {:g} Å".format(*_PLAUSIBLE))
+    for order in np.flatnonzero(~sound).tolist():
+        known = _is_plausible(wavelength[order])
+        trusted = _in_order(log_wavelength[order], known, known & good[order], order)
+        log_wavelength[order] = _continued(log_wavelength[order], trusted)
+        good[order] &= trusted
     if not good.any():
         raise InputError("no pixel has a finite flux and a positive error")
     # One type for all inputs, so that one compilation serves them.
     dtype = np.float32 if flux.dtype == error.dtype == np.float32 else np.float64
-    flux, error = np.where(good, flux, 0), np.where(good, error, 1)
-    return Pixels(
-        log_wavelength, flux.astype(dtype, copy=False), error.astype(dtype, copy=False), good
-    )
+    flux, error, bad = np.array(flux, dtype), np.array(error, dtype), ~good
+    flux[bad], error[bad] = 0, 1
+    blaze = None if exposure.blaze is None else positive_blaze(exposure.blaze)
+    return Pixels(log_wavelength, flux, error, good, blaze)
 
 
-def _mended(row: np.ndarray, known: np.ndarray, good: np.ndarray, order: int) -> np.ndarray:
-    """Continue a grid across pixels that have no wavelength."""
-    index, trusted = np.arange(len(row)), np.flatnonzero(known)
-    if len(trusted) < 2 or (np.diff(row[trusted]) <= 0).any():
-        if good.sum() > 1:
+def _is_plausible(wavelength: np.ndarray) -> np.ndarray:
+    return (wavelength > _PLAUSIBLE[0]) & (wavelength < _PLAUSIBLE[1])
+
+
+def _in_order(row: np.ndarray, known: np.ndarray, good: np.ndarray, order: int) -> np.ndarray:
+    """The pixels whose wavelengths rise. Masked ones may be out of order, and a few of the rest."""
+    trusted = known.copy()
+    if not (np.diff(row[known]) > 0).all():
+        trusted[:] = False
+        trusted[np.flatnonzero(good)[_longest_rise(row[good].tolist())]] = True
+        if good.sum() - trusted.sum() > max(_MOST_DISORDER * good.sum(), 1):
             raise InputError(f"wavelengths do not rise along order {order}")
+    return trusted if trusted.sum() > 1 else np.zeros_like(known)
+
+
+def _longest_rise(values: list[float]) -> list[int]:
+    """The indices of the longest strictly rising subsequence, by patience sorting."""
+    ends: list[float] = []
+    lengths = []
+    for value in values:
+        lengths.append(bisect_left(ends, value))
+        ends[lengths[-1] : lengths[-1] + 1] = [value]
+    chosen: list[int] = []
+    for index in reversed(range(len(values))):
+        if lengths[index] == len(ends) - 1 - len(chosen):
+            chosen.append(index)
+    return chosen[::-1]
+
+
+def _continued(row: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+    """Continue a grid across the pixels that have no wavelength."""
+    index, known = np.arange(len(row)), np.flatnonzero(trusted)
+    if not len(known):
         return np.log(_PLAUSIBLE[0]) + 1e-9 * index
-    slope = (row[trusted[-1]] - row[trusted[0]]) / (trusted[-1] - trusted[0])
-    return np.interp(index, trusted, row[trusted] - slope * trusted) + slope * index
+    slope = (row[known[-1]] - row[known[0]]) / (known[-1] - known[0])
+    return np.interp(index, known, row[known] - slope * known) + slope * index

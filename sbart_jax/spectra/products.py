@@ -1,22 +1,54 @@
 """What a reader can say about a file."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import IO, NamedTuple
 
+import numpy as np
+
+from ..support.constants import SPEED_OF_LIGHT
 from ..support.errors import InputError
 from .containers import Location
-from .exposure import Metadata
-from .fits import Header
+from .exposure import JULIAN_DATES, Metadata
+from .fits import Header, Image
+
+
+class Arrays(NamedTuple):
+    """(orders, pixels), as `Exposure` takes them."""
+
+    wavelength: np.ndarray
+    flux: np.ndarray
+    error: np.ndarray
+    blaze: np.ndarray | None = None
+
+
+class BlazeFile(NamedTuple):
+    """A blaze calibration, and the names by which a spectrum's header may call it."""
+
+    location: Location
+    names: tuple[str, ...]
+    image: Image
 
 
 class SpectrumFile(NamedTuple):
-    """A science spectrum. `started` is the MJD at which the shutter opened."""
+    """A science spectrum.
+
+    Attributes:
+        started: The MJD at which the shutter opened.
+        read: From the open file and a BERV (m/s) to the arrays with that BERV applied. It holds
+            the few values that it needs, so that no header is parsed twice, and can be pickled.
+        blaze_name: The blaze file that the header names, if the flux still holds the blaze.
+        blaze: That file, if it is among the inputs.
+    """
 
     location: Location
     spectrograph: str
     started: float
     meta: Metadata
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
+    read: Callable[[IO[bytes], float], Arrays]
+    blaze_name: str = ""
+    blaze: BlazeFile | None = None
 
 
 class CcfProduct(NamedTuple):
@@ -38,14 +70,39 @@ class PassedOver(NamedTuple):
     kind: str
 
 
+def required(header: Header, key: str, within: tuple[float, float]) -> float:
+    """A number without which a spectrum is of no use."""
+    value = header.number(key, within=within)
+    if math.isnan(value):
+        raise InputError(f"{key} is missing or wrong: {header.get(key)}")
+    return value
+
+
 def barycentric_keywords(header: Header, stem: str) -> tuple[float, float]:
-    """BJD and BERV (m/s), without which a spectrum is of no use."""
-    bjd = header.number(f"{stem} BJD", within=(2.4e6, 2.6e6))
-    berv = header.number(f"{stem} BERV", within=(-35, 35))
-    for name, value in (("BJD", bjd), ("BERV", berv)):
-        if math.isnan(value):
-            raise InputError(f"{stem} {name} is missing or wrong: {header.get(f'{stem} {name}')}")
-    return bjd, 1e3 * berv
+    """BJD and BERV (m/s)."""
+    bjd = required(header, f"{stem} BJD", JULIAN_DATES)
+    return bjd, 1e3 * required(header, f"{stem} BERV", (-35, 35))
+
+
+def doppler_ratio(applied: float, removed: float) -> float:
+    """The factor on wavelengths that applies one velocity and removes another (m/s; NaN is 0)."""
+    removed = 0.0 if math.isnan(removed) else removed
+    return (1 + applied / SPEED_OF_LIGHT) / (1 + removed / SPEED_OF_LIGHT)
+
+
+def in_double_precision(wavelength: Image) -> Image:
+    if wavelength.tiled_at is None and wavelength.dtype != ">f8":
+        raise InputError("its wavelengths are not float64, and float32 resolves only about 30 m/s")
+    return wavelength
+
+
+def typical_snr(flux: np.ndarray, error: np.ndarray) -> float:
+    """Of the central half of one order."""
+    centre = slice(len(flux) // 4, 3 * len(flux) // 4)
+    with np.errstate(all="ignore"):
+        ratio = flux[centre] / error[centre]
+    ratio = ratio[np.isfinite(ratio)]
+    return float(np.median(ratio)) if len(ratio) else math.nan
 
 
 def ccf_values(

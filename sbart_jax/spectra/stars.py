@@ -23,6 +23,11 @@ def canonical_name(name: str) -> str:
     return re.sub(r"^([a-z]+)0+(?=\d)", r"\1", name)
 
 
+def is_moving(name: str) -> bool:
+    """Whether a target is of the solar system, and so has no fixed position."""
+    return canonical_name(name) in _MOVING
+
+
 def are_distinct(first: str, second: str) -> bool:
     """Two entries of one catalogue, or two components of a binary."""
     catalogued = [re.fullmatch(r"(hd|hip|gj|hr|toi|lhs)(\d+)([a-d]?)", n) for n in (first, second)]

@@ -4,8 +4,10 @@ import math
 import os
 import tomllib
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
+from .angles import degrees
 from .errors import InputError
 from .estimators import ESTIMATORS
 from .options import check_options, option, suggestion
@@ -242,13 +244,26 @@ class Settings:
     bin_nightly: bool = option(False, bool, "Also write each table with one row a night.")
 
     def __post_init__(self) -> None:
+        for name in ("ra", "dec"):
+            if isinstance(value := getattr(self, name), Real) and not isinstance(value, bool):
+                object.__setattr__(self, name, repr(float(value)))
         check_options(self)
+        _check_position(self.ra, self.dec)
         if self.method == "classical" and (self.jitter or self.chromatic):
             raise InputError("jitter and chromatic need method laplace, nuts or vi, not classical")
         if not self.template or (len(self.template) > 1 and {"smooth", "mean"} & {*self.template}):
             raise InputError(f"template must be smooth, mean or saved files, got {self.template}")
         if self.precision == "float32" and (ESTIMATORS[self.method].draws or parameters(self)[1:]):
             raise InputError("nuts, vi, jitter and chromatic need precision float64")
+
+
+def _check_position(ra: str | None, dec: str | None) -> None:
+    if ra is not None and not 0 <= degrees(ra, hours=True) <= 360:
+        raise InputError(f"setting ra must be degrees from 0 to 360, or hh:mm:ss, got {ra!r}")
+    if dec is not None and not abs(degrees(dec)) <= 90:
+        raise InputError(f"setting dec must be degrees from -90 to 90, or dd:mm:ss, got {dec!r}")
+    if (ra is None) != (dec is None):
+        raise InputError("settings ra and dec must be given together")
 
 
 def parameters(settings: Settings) -> tuple[str, ...]:

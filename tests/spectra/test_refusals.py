@@ -51,7 +51,7 @@ def test_bad_files_are_listed_and_the_run_goes_on(folder, clean, tmp_path):
         "gone.fits": "cannot be read",
         "iodine.fits": "iodine cell",
         "berv.fits": "BERV is missing",
-        "uves.fits": "INSTRUME is 'UVES'",
+        "uves.fits": "a file of UVES, which is not read",
         "wave.fits": "no wavelength solution",
     }
     assert reasons(result).keys() == expected.keys()

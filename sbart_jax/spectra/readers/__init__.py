@@ -1,13 +1,14 @@
-"""One module for each format, with `recognises`, `describe` and `read_pixels`."""
+"""One module for each format, with its `VARIANTS`, `recognises` and `describe`."""
 
 from typing import Any
 
-from ..fits import Hdu
-from . import e2ds, s2d
+from ..fits import Hdu, Header
+from . import carmenes, e2ds, hpf, s2d
 
-READERS = (s2d, e2ds)  # The first that recognises a file reads it.
+READERS = (hpf, carmenes, s2d, e2ds)  # The first that recognises a file reads it.
 VARIANTS = tuple(variant for reader in READERS for variant in reader.VARIANTS)
 
 
-def reader_for(hdus: list[Hdu]) -> Any:
-    return next(reader for reader in READERS if reader.recognises(hdus))
+def reader_for(header: Header, hdus: list[Hdu]) -> Any:
+    """None if no reader knows the file."""
+    return next((reader for reader in READERS if reader.recognises(header, hdus)), None)

@@ -2,20 +2,29 @@
 
 import math
 import re
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import IO
 
 import numpy as np
 
-from ...support.constants import SPEED_OF_LIGHT
 from ...support.errors import InputError
 from ...support.settings import Settings
 from ..air import air_to_vacuum
+from ..barycentric import tdb_from_utc
 from ..containers import Location
 from ..exposure import Metadata
-from ..fits import Hdu, Header, read_image
-from ..instruments import common_metadata, instrument_name, keyword_prefix
-from ..products import CcfProduct, PassedOver, SpectrumFile, barycentric_keywords, ccf_values
+from ..fits import Hdu, Header, Image, image_of, read_image, read_row
+from ..instruments import instrument_name
+from ..products import (
+    Arrays,
+    CcfProduct,
+    PassedOver,
+    SpectrumFile,
+    barycentric_keywords,
+    ccf_values,
+    doppler_ratio,
+)
+from .eso import common_metadata, keyword_prefix
 
 VARIANT = "e2ds"
 VARIANTS = (VARIANT,)
@@ -28,18 +37,17 @@ def _stem(header: Header) -> str:
     return f"{keyword_prefix(header)} DRS"
 
 
-def recognises(hdus: list[Hdu]) -> bool:
+def recognises(header: Header, hdus: list[Hdu]) -> bool:
     """The old pipeline marks none of its products."""
-    return True
+    return instrument_name(header) in ("HARPS", "HARPN")
 
 
 def describe(
     location: Location, stream: IO[bytes], hdus: list[Hdu], settings: Settings
 ) -> SpectrumFile | CcfProduct | PassedOver:
-    image = _image(hdus)
+    image = main_image(hdus)
     header, drs = image.header, _stem(image.header)
-    calibrations = header.text(f"{drs} BLAZE FILE"), header.text(f"{drs} CAL TH FILE")
-    if any(re.search(r"_B\.fits", name) for name in calibrations):
+    if is_fibre_b(header):
         return PassedOver(str(location), "fibre B")
     is_echelle = len(image.shape) == 2 and image.shape[1] > 4 * image.shape[0]
     if f"{drs} CCF RV" in header or f"{drs} CCF RVC" in header:
@@ -47,15 +55,39 @@ def describe(
         if in_velocity or not is_echelle or image.shape[1] < 2000:
             return _describe_ccf(location, stream, image)
     if not is_echelle:
-        return PassedOver(str(location), "s1d, raw frame or other product")
+        return PassedOver(str(location), "raw frame or other product")
+    meta = metadata(location, header, image.shape[0])
+    read = partial(
+        _read, image_of(image), _vacuum_at_nodes(header, image.shape), read_variance(header),
+        settings.saturation, meta.drift,
+    )  # fmt: skip
+    return SpectrumFile(
+        location, instrument_name(header), header.number("MJD-OBS"), meta, image.shape, read,
+        header.text(f"{drs} BLAZE FILE"),
+    )  # fmt: skip
+
+
+def main_image(hdus: list[Hdu]) -> Hdu:
+    """fpack moves the image and its header to the first extension."""
+    return hdus[1] if len(hdus) > 1 and hdus[1].tiled and not hdus[0].shape else hdus[0]
+
+
+def is_fibre_b(header: Header) -> bool:
+    drs = _stem(header)
+    calibrations = header.text(f"{drs} BLAZE FILE"), header.text(f"{drs} CAL TH FILE")
+    return any(re.search(r"_B\.fits", name) for name in calibrations)
+
+
+def metadata(location: Location, header: Header, orders: int, family: str = "") -> Metadata:
+    drs = _stem(header)
     bjd, berv = barycentric_keywords(header, drs)
     drift = header.number(f"{drs} DRIFT RV USED", within=(-1000, 1000))
     if header.text(f"{drs} DRIFT QC") not in ("PASSED", ""):
         drift = math.nan
     drift_err = header.number(f"{drs} DRIFT NOISE", within=(0, 1000))
-    orders, pixels = image.shape
-    meta = Metadata(
-        **common_metadata(header, bjd),
+    return Metadata(
+        **common_metadata(header, bjd, family),
+        bjd_tdb=float(tdb_from_utc(bjd)),
         berv=berv,
         berv_max=1e3 * header.number(f"{drs} BERVMX", within=(0, 35)),
         variant=VARIANT,
@@ -65,21 +97,20 @@ def describe(
         drift=drift,
         drift_err=drift_err if math.isfinite(drift) else math.nan,
     )
-    return SpectrumFile(
-        location, instrument_name(header), header.number("MJD-OBS"), meta, (orders, pixels)
-    )
 
 
-def _image(hdus: list[Hdu]) -> Hdu:
-    """fpack moves the image and its header to the first extension."""
-    return hdus[1] if len(hdus) > 1 and hdus[1].tiled and not hdus[0].shape else hdus[0]
+def read_variance(header: Header) -> float:
+    """What the read noise adds to an extracted pixel, electrons²."""
+    noise = header.number(f"{_stem(header)} CCD SIGDET", within=(1e-3, 100))
+    return EXTRACTION_PIXELS * (_TYPICAL_READ_NOISE if math.isnan(noise) else noise) ** 2
 
 
 def _describe_ccf(location: Location, stream: IO[bytes], image: Hdu) -> CcfProduct:
     header, drs = image.header, _stem(image.header)
     bisector = header.number(f"{drs} BIS SPAN", within=(-100, 100))
     if math.isnan(bisector) and len(image.shape) == 2 and 0 not in image.shape:
-        bisector = _bisector_span(read_image(stream, image)[-1]) * header.number("CDELT1")
+        summed = read_row(stream, image_of(image), image.shape[0] - 1)
+        bisector = _bisector_span(summed) * header.number("CDELT1")
     values = ccf_values(
         # The drift is left in: whether it can be trusted is decided with the spectrum.
         header.number(f"{drs} CCF RV", f"{drs} CCF RVC", within=_PLAUSIBLE_RV),
@@ -114,23 +145,27 @@ def _bisector_span(ccf: np.ndarray) -> float:
     return float(top - bottom)
 
 
-def read_pixels(
-    stream: IO[bytes], hdus: list[Hdu], meta: Metadata, settings: Settings
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Wavelength, flux and error, as `Exposure` takes them."""
-    image = _image(hdus)
+def _read(
+    image: Image,
+    at_nodes: np.ndarray,
+    read_variance: float,
+    saturation: float,
+    drift: float,
+    stream: IO[bytes],
+    berv: float,
+) -> Arrays:
     flux = read_image(stream, image).astype(np.float32, copy=False)
-    read_noise = image.header.number(f"{_stem(image.header)} CCD SIGDET", within=(1e-3, 100))
-    read_noise = _TYPICAL_READ_NOISE if math.isnan(read_noise) else read_noise
-    with np.errstate(invalid="ignore"):
-        error = np.sqrt(np.abs(flux) + np.float32(EXTRACTION_PIXELS * read_noise**2))
-        error[(flux == 0) | (flux > settings.saturation)] = np.nan
-    drift = 0.0 if math.isnan(meta.drift) else meta.drift
-    factor = (1 + meta.berv / SPEED_OF_LIGHT) / (1 + drift / SPEED_OF_LIGHT)
-    return _vacuum_wavelength(image.header, image.shape, factor), flux, error
+    with np.errstate(all="ignore"):
+        error = np.abs(flux)
+        error += np.float32(read_variance)
+        np.sqrt(error, out=error)
+        error[(flux == 0) | (flux > saturation)] = np.nan
+        to_pixels = _interpolation_matrix(at_nodes.shape[1], flux.shape[1])
+        return Arrays(doppler_ratio(berv, drift) * at_nodes @ to_pixels, flux, error)
 
 
-def _vacuum_wavelength(header: Header, shape: tuple[int, ...], factor: float) -> np.ndarray:
+def _vacuum_at_nodes(header: Header, shape: tuple[int, ...]) -> np.ndarray:
+    """(orders, nodes), Å: the wavelength solution at the Chebyshev nodes of each order."""
     orders, pixels = shape
     stem = f"{_stem(header)} CAL TH"
     degree = header.number(f"{stem} DEG LL", within=(1, 9))
@@ -145,12 +180,11 @@ def _vacuum_wavelength(header: Header, shape: tuple[int, ...], factor: float) ->
     # The conversion is so smooth that a polynomial through a few points carries it exactly.
     nodes = np.polynomial.chebyshev.chebpts1(terms + 6)
     with np.errstate(all="ignore"):
-        at_nodes = air_to_vacuum(
+        return air_to_vacuum(
             np.polynomial.polynomial.polyval(
                 (nodes + 1) * (pixels - 1) / 2, air.reshape(-1, terms).T
             )
         )
-        return factor * at_nodes @ _interpolation_matrix(len(nodes), pixels)
 
 
 @lru_cache(maxsize=4)

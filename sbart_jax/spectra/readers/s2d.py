@@ -1,22 +1,33 @@
-"""S2D spectra of ESPRESSO, and of HARPS and HARPS-N under ESPRESSO's pipeline."""
+"""S2D spectra of ESPRESSO, and of HARPS, HARPS-N and NIRPS under ESPRESSO's pipeline."""
 
+import math
 import re
+from dataclasses import replace
+from functools import partial
 from typing import IO
 
 import numpy as np
 
 from ...support.errors import InputError
 from ...support.settings import Settings
-from ..air import air_to_vacuum
 from ..containers import Location
 from ..exposure import Metadata
-from ..fits import Hdu, read_image
-from ..instruments import common_metadata, instrument_name, keyword_prefix
-from ..products import PassedOver, SpectrumFile, barycentric_keywords, ccf_values
+from ..fits import Hdu, Header, Image, images_named, read_image
+from ..instruments import instrument_name
+from ..products import (
+    Arrays,
+    PassedOver,
+    SpectrumFile,
+    barycentric_keywords,
+    ccf_values,
+    doppler_ratio,
+)
+from .eso import SPECTROGRAPHS, common_metadata, keyword_prefix
 
 # In order of preference, where an exposure comes in several.
 VARIANTS = ("S2D_A", "S2D_BLAZE_A", "S2D_SKYSUB_A", "S2D_TELL_CORR_A", "S2D_BLAZE_TELL_CORR_A")
 _NOISY_ROWS, _NOISY_BELOW = slice(90, 92), 5230.0  # Å: where ESPRESSO's red arm begins
+_NIRPS_SNR_ROW = 33  # near 1.25 µm
 
 
 def snr_row(rows: int) -> int:
@@ -24,25 +35,53 @@ def snr_row(rows: int) -> int:
     return {170: 103, 85: 52}.get(rows, round(0.7 * rows))
 
 
-def recognises(hdus: list[Hdu]) -> bool:
-    return "ESO PRO CATG" in hdus[0].header or any(hdu.name == "SCIDATA" for hdu in hdus)
+def is_starlight(category: str, product: str) -> bool:
+    """Whether a PRO CATG is the star's fibre, and no model of the sky or calibration."""
+    other = re.search(r"TELL_SPECTRUM|SKY_|THAR|FP|LFC|WAVE", category)
+    return bool(re.fullmatch(rf"{product}\w*_A", category)) and not other
+
+
+def recognises(header: Header, hdus: list[Hdu]) -> bool:
+    name = instrument_name(header)
+    marked = "ESO PRO CATG" in header or any(hdu.name == "SCIDATA" for hdu in hdus)
+    return name in ("ESPRESSO", "NIRPS") or (name in SPECTROGRAPHS and marked)
 
 
 def describe(
     location: Location, stream: IO[bytes], hdus: list[Hdu], settings: Settings
 ) -> SpectrumFile | PassedOver:
-    header = hdus[0].header
+    header, names = hdus[0].header, {hdu.name for hdu in hdus}
+    if "ESO PRO CATG" not in header and "SCIDATA" not in names:
+        return PassedOver(str(location), "raw frame or other product")
     variant = header.text("ESO PRO CATG") or VARIANTS[0]
-    if not re.fullmatch(r"S2D\w*_A", variant):
+    if not is_starlight(variant, "S2D"):
         return PassedOver(str(location), f"{variant} product")
+    suffix = "_CORR" if settings.corrected_flux else ""
+    earliest = "WAVEDATA_VAC_BARY" not in names and "WAVEDATA_A" in names
+    grid = "WAVEDATA_A" if earliest else "WAVEDATA_VAC_BARY"
+    images = images_named(hdus, f"SCIDATA{suffix}", f"ERRDATA{suffix}", grid, "QUALDATA")
+    spectrograph, shape = instrument_name(header), images[0].shape
+    family = "S2D" if spectrograph in ("HARPS", "HARPN") else ""
+    meta = replace(metadata(location, header, shape[0], family, settings), variant=variant)
+    return SpectrumFile(
+        location, spectrograph, header.number("MJD-OBS"), meta, shape,
+        partial(_read, images, meta.berv), _blaze_name(header) if "BLAZE" in variant else "",
+    )  # fmt: skip
+
+
+def metadata(
+    location: Location, header: Header, rows: int, family: str, settings: Settings
+) -> Metadata:
     qc = f"{keyword_prefix(header)} QC"
-    if header.number(f"{qc} SCIRED CHECK") == 0:
-        raise InputError(f"failed the pipeline's quality control ({qc} SCIRED CHECK is 0)")
-    orders, pixels = _extensions(hdus, settings)[0].shape
+    faults = _failed_check(header, qc, settings.keep_failed) + _failed_corrector(header)
     bjd, berv = barycentric_keywords(header, qc)
-    spectrograph = instrument_name(header)
-    meta = Metadata(
-        **common_metadata(header, bjd, "" if spectrograph == "ESPRESSO" else "S2D"),
+    if math.isnan(header.number(f"{qc} DRIFT DET0 MEAN")):
+        faults += ("drift_uncorrected",)
+    common = common_metadata(header, bjd, family)
+    common["faults"] += faults
+    row = _NIRPS_SNR_ROW if instrument_name(header) == "NIRPS" else snr_row(rows)
+    return Metadata(
+        **common,
         **ccf_values(
             header.number(f"{qc} CCF RV", within=(-2000, 2000)),
             header.number(f"{qc} CCF RV ERROR"),
@@ -50,47 +89,57 @@ def describe(
             header.number(f"{qc} CCF CONTRAST", within=(0, 100)),
             header.number(f"{qc} CCF BIS SPAN", within=(-100, 100)),
         ),  # type: ignore[arg-type]
+        bjd_tdb=bjd,
         berv=berv,
         berv_max=1e3 * header.number(f"{qc} BERVMAX", within=(0, 35)),
-        variant=variant,
         pipeline=header.text("ESO PRO REC1 PIPE ID"),
         file=str(location),
-        snr=header.number(f"{qc} ORDER{snr_row(orders)} SNR", within=(0, 1e5)),
+        snr=header.number(f"{qc} ORDER{row} SNR", within=(0, 1e5)),
         # The pipeline has applied the drift to the wavelengths, so none is left to remove.
         drift=0.0,
         drift_err=0.0,
     )
-    return SpectrumFile(location, spectrograph, header.number("MJD-OBS"), meta, (orders, pixels))
 
 
-def _extensions(hdus: list[Hdu], settings: Settings) -> list[Hdu]:
-    """Flux, error, wavelength and quality."""
-    by_name = {hdu.name: hdu for hdu in hdus}
-    suffix = "_CORR" if settings.corrected_flux else ""
-    wavelength = "WAVEDATA_VAC_BARY"
-    if wavelength not in by_name and "WAVEDATA_A" in by_name:
-        wavelength = "WAVEDATA_A"
-    names = [f"SCIDATA{suffix}", f"ERRDATA{suffix}", wavelength, "QUALDATA"]
-    for name in names:
-        if name not in by_name:
-            raise InputError(f"truncated or incomplete: no {name} extension")
-    shapes = [by_name[name].shape for name in names]
-    if len(set(shapes)) != 1 or len(shapes[0]) != 2 or 0 in shapes[0]:
-        raise InputError(f"{', '.join(names)} must share one 2-D shape, but have {shapes}")
-    return [by_name[name] for name in names]
+def _failed_check(header: Header, qc: str, keep: bool) -> tuple[str, ...]:
+    if header.number(f"{qc} SCIRED CHECK") != 0:
+        return ()
+    if keep:
+        return ("failed_check",)
+    failed = [key for key in header.matching(f"{qc} SCIRED .+ CHECK") if header.number(key) == 0]
+    raise InputError(
+        f"failed the pipeline's quality control ({', '.join(failed or [f'{qc} SCIRED CHECK'])} "
+        "is 0). --keep-failed keeps such exposures, flagged"
+    )
 
 
-def read_pixels(
-    stream: IO[bytes], hdus: list[Hdu], meta: Metadata, settings: Settings
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Wavelength, flux and error, as `Exposure` takes them."""
-    extensions = _extensions(hdus, settings)
-    flux, error, wavelength, quality = (read_image(stream, hdu) for hdu in extensions)
-    if extensions[2].name == "WAVEDATA_A" and wavelength.dtype == np.float64:
-        # The earliest pipeline wrote only this grid, which SERVAL reads as in air.
-        wavelength = air_to_vacuum(np.where(wavelength > 0, wavelength, np.nan))
+def _failed_corrector(header: Header) -> tuple[str, ...]:
+    """A dispersion corrector that has lost its connection reports zeros."""
+    if instrument_name(header) != "ESPRESSO":
+        return ()
+    keys = (
+        f"ESO INS{unit} ADC{prism} {reading}"
+        for unit in ("", 1, 2, 3, 4)
+        if not unit or f"ESO TEL{unit} AIRM START" in header
+        for prism in (1, 2)
+        for reading in ("RA", "SENS1")
+    )
+    return ("adc_failure",) * any(header.number(key) == 0 for key in keys)
+
+
+def _blaze_name(header: Header) -> str:
+    for key in header.matching(r"ESO PRO REC1 CAL\d+ CATG"):
+        if header.text(key) in ("BLAZE_A", "MASTER_BLAZE_A"):
+            return header.text(key.replace("CATG", "NAME"))
+    return ""
+
+
+def _read(images: list[Image], header_berv: float, stream: IO[bytes], berv: float) -> Arrays:
+    flux, error, wavelength, quality = (read_image(stream, image) for image in images)
     error = error.astype(np.float32, copy=False)
     error[(quality != 0) | (flux == 0)] = np.nan
     if len(flux) == 170:
         error[_NOISY_ROWS][wavelength[_NOISY_ROWS] < _NOISY_BELOW] = np.nan
-    return wavelength, flux, error
+    if berv != header_berv and wavelength.dtype == np.float64:
+        wavelength *= doppler_ratio(berv, header_berv)
+    return Arrays(wavelength, flux, error)

@@ -7,7 +7,6 @@ from helpers import assert_recovered, assert_same, edit, reasons, simulation, sp
 
 import sbart_jax
 from sbart_jax import InputError, Settings
-from sbart_jax.spectra.air import air_to_vacuum
 from sbart_jax.spectra.catalog import make_catalog, take_inventory
 from sbart_jax.spectra.pixels import to_pixels
 
@@ -67,7 +66,7 @@ def test_every_shape_and_mode_is_read(tmp_path, shape, cards, era):
 def test_earliest_wavelengths_and_corrected_flux(tmp_path):
     path, corrected = tmp_path / "a.fits", ("SCIDATA_CORR", "ERRDATA_CORR")
     early = one_s2d(path, (5, 99), {}, corrected, "WAVEDATA_A")
-    assert (early.wavelength[0, 0], early.flux[0, 0]) == (air_to_vacuum(5200), 1)
+    assert (early.wavelength[0, 0], early.flux[0, 0]) == (5200, 1)
     assert one_s2d(path, (5, 99), {}, corrected, corrected_flux=True).flux[0, 0] == 2
 
 
@@ -98,7 +97,7 @@ def test_failed_quality_control_and_mixed_pipelines(folder):
     edit(first, {"ESO QC SCIRED CHECK": 0})
     edit(second, {"ESO PRO REC1 PIPE ID": "espdr/2.3.1"})
     result = sbart_jax.run(folder)
-    assert "quality control" in reasons(result)[first.name]
+    assert "SCIRED CHECK is 0" in reasons(result)[first.name]
     assert len(result.table) == 5
     assert told(result, "mixes pipeline versions (espdr/2.3.1, espdr/3.2.0)")
 
