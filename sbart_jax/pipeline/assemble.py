@@ -24,6 +24,9 @@ from ..template.template import Template
 from .remarks import Remarks
 from .rows import Row
 
+_MISMATCH = "does not match the template"
+_MANY = 0.1  # of the measured exposures
+
 
 def assemble(
     catalog: Catalog,
@@ -33,6 +36,7 @@ def assemble(
     excerpts: list[Columns],
     secular_rate: float,
     remarks: Remarks,
+    doubts: list[str],
 ) -> Result:
     rows = sorted(rows, key=lambda row: row.values["bjd"])
     record = {
@@ -55,6 +59,7 @@ def assemble(
         ],
         "passed_over": [entry._asdict() for entry in catalog.passed_over],
         "notices": _notices(rows, remarks),
+        "doubts": doubts + _on_rejections(len(rows), remarks),
     }
     rvs = {name: np.array([row.values[name] for row in rows]) for name in rows[0].values}
     tables = {
@@ -80,6 +85,17 @@ def _notices(rows: list[Row], remarks: Remarks) -> list[str]:
             f"{file.split('/')[-1]}: {reason}."
         )
     return list(dict.fromkeys(notices))
+
+
+def _on_rejections(measured: int, remarks: Remarks) -> list[str]:
+    """One frame that shows another star is a slip at the telescope. Several are a pattern."""
+    strangers = sum(reason.startswith(_MISMATCH) for _, reason in remarks.rejected)
+    if strangers < max(2, _MANY * measured):
+        return []
+    return [
+        f"{strangers} files do not show the star of the other {measured}, and were left out. The "
+        "likely cause is two stars under one name: see rejected.csv, and run each on its own."
+    ]
 
 
 def _samples(rows: list[Row], settings: Settings) -> Any:

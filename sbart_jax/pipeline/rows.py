@@ -1,6 +1,7 @@
 """From an era's measurements to the rows of the result's tables."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..diagnostics.evidence import Verdict
 from ..indicators import OF_ORDERS, indicator_columns
 from ..indicators.observed import OrderValues
 from ..inference.estimate import Estimate
+from ..spectra.exposure import Metadata
 from ..support.columns import Columns
 from ..support.constants import DAYS_PER_YEAR, SPEED_OF_LIGHT
 from ..support.estimators import ESTIMATORS
@@ -32,14 +34,12 @@ def make_rows(
     measured: Measured, estimates: dict[int, Estimate], verdict: Verdict, secular_rate: float
 ) -> list[Row]:
     metas = [measured.era.metas[index] for index in estimates]
-    drift_err, longitude = drift_errors(metas)[0], metas[0].longitude
-    if math.isnan(longitude):
-        longitude = guess_longitude(np.array([meta.bjd for meta in metas]))
+    drift_err, night = drift_errors(metas)[0], nights(metas)
     rows = []
     for position, ((index, estimate), meta) in enumerate(
         zip(estimates.items(), metas, strict=True)
     ):
-        secular = secular_rate * (meta.bjd - measured.plan.template.epoch) / DAYS_PER_YEAR
+        secular = secular_shift(meta, measured.plan.template.epoch, secular_rate)
         orders = order_values(measured, index, estimate.mean[0])
         flags = [flag for flag, raised in verdict.flags.items() if raised[position]]
         values = {
@@ -57,7 +57,8 @@ def make_rows(
             **{name + end: getattr(meta, name + end) for name in _COPIED for end in ("", "_err")},
             **_fit_columns(measured, index, estimate),
             "bjd_tdb": meta.bjd_tdb,
-            "night": int(night_of(meta.bjd, longitude)),
+            "night": int(night[position]),
+            **{name: column[position] for name, column in verdict.columns.items()},
             **_method_columns(measured.era.settings, estimate),
             "flags": " ".join(
                 [*estimate.flags, *flags, *measured.measurements[index].flags, *meta.faults]
@@ -66,6 +67,16 @@ def make_rows(
         }
         rows.append(Row(values, _order_columns(measured, index, orders, secular), estimate))
     return rows
+
+
+def secular_shift(meta: Metadata, epoch: float, rate: float) -> float:
+    """m/s since the BJD `epoch`, at a `rate` in m/s a year."""
+    return rate * (meta.bjd - epoch) / DAYS_PER_YEAR
+
+
+def nights(metas: Sequence[Metadata]) -> np.ndarray:
+    bjd, longitude = np.array([meta.bjd for meta in metas]), metas[0].longitude
+    return np.asarray(night_of(bjd, guess_longitude(bjd) if math.isnan(longitude) else longitude))
 
 
 def order_values(measured: Measured, index: int, rv: float) -> OrderValues:

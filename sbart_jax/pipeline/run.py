@@ -21,6 +21,7 @@ from .cautions import cautions
 from .diagnose import diagnose
 from .eras import prepare_eras
 from .estimate import Measured, estimate
+from .examine import examining, parted
 from .excerpt import excerpt
 from .measure import Keep, measure
 from .remarks import Remarks
@@ -67,16 +68,21 @@ def run(
 def run_catalog(
     catalog: Catalog, settings: Settings, *, progress: bool = False, out: PathLike | None = None
 ) -> Result:
-    keep = partial(estimator(settings.method).keep, settings=settings)
+    keep = examining(partial(estimator(settings.method).keep, settings=settings))
     eras, excerpts, remarks = measure_eras(catalog, settings, keep, progress=progress, out=out)
     rate, notices = secular_rate([e.era.metas[i] for e in eras for i in e.measurements], settings)
+    doubts: list[str] = []
     rows, remarks = [], remarks + Remarks(tuple(notices))
-    for measured, estimates, on_orders in estimate(eras, settings):
-        verdict = diagnose(measured, estimates)
+    eras, examined = map(list, zip(*map(parted, eras), strict=True))
+    for (measured, estimates, on_orders), seen in zip(
+        estimate(eras, settings), examined, strict=True
+    ):
+        verdict = diagnose(measured, estimates, seen, rate)
         rows += make_rows(measured, estimates, verdict, rate)
+        doubts += verdict.doubts
         remarks += on_orders + Remarks(verdict.notices + cautions(measured, estimates))
     templates = {each.era.name: each.plan.template for each in eras}
-    return assemble(catalog, settings, rows, templates, excerpts, rate, remarks)
+    return assemble(catalog, settings, rows, templates, excerpts, rate, remarks, doubts)
 
 
 def measure_eras(

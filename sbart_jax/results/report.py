@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from ..support.errors import InputError
-from ..tables.flags import FLAGS
-from ..tables.record import ResultRecord, summary
+from ..tables.record import ResultRecord, overview, verdict
 
 _SECTIONS = (
     ("Velocities", plots.velocities,
@@ -43,6 +42,8 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h2 { margin: 2rem 0 0; font-size: 1.25rem } p { margin: .3rem 0 } img { width: 100% }
+.verdict { background: #eef3f8; border-left: 4px solid #35618f; padding: .6rem 1rem;
+           margin-bottom: 1rem } .verdict ul { margin: 0 }
 .notices { background: #fff6dd; border-left: 4px solid #d9a400; padding: .6rem 1rem .6rem 2rem }
 table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .15rem .7rem; border-bottom: 1px solid #ddd;
@@ -77,11 +78,17 @@ def _cell(value: Any, style: str) -> str:
     return "" if isinstance(value, float) and math.isnan(value) else format(value, style)
 
 
+def _verdict(result: ResultRecord) -> str:
+    opening, *reasons = map(escape, verdict(result))
+    items = "".join(f"<li>{reason}</li>" for reason in reasons)
+    return f'<div class="verdict"><strong>{opening}</strong><ul>{items}</ul></div>'
+
+
 def render(result: ResultRecord) -> str:
     rvs, rejected = result.tables["rvs"], result.tables["rejected"]
     star = escape(result.record["star"])
-    parts = [f"<h1>{star}</h1>"]
-    parts += [f"<p>{escape(line)}</p>" for line in summary(result)]
+    parts = [f"<h1>{star}</h1>", _verdict(result)]
+    parts += [f"<p>{escape(line)}</p>" for line in overview(result)]
     notices = "".join(f"<li>{escape(notice)}</li>" for notice in result.record["notices"])
     parts += [
         "<h2>Warnings</h2>",
@@ -95,16 +102,9 @@ def render(result: ResultRecord) -> str:
         except InputError as error:
             body = f"<p>Not shown: {escape(str(error))}.</p>"
         parts.append(f"<h2>{title}</h2>{body}")
-    flags = sorted({flag for text in rvs["flags"] for flag in text.split()})
     cells = ([_cell(value, style) for value in rvs[name]] for name, style in _ROW_FORMATS.items())
     parts += [
         "<h2>Details</h2>",
-        _details(
-            "Flags",
-            ("flag", "meaning"),
-            ((flag, FLAGS.get(flag, "")) for flag in flags),
-            shown=True,
-        ),
         _details(
             "Files left out",
             rejected,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from ..support.atomic import replacing, replacing_files
 from ..support.columns import as_table
 from ..tables.exports import bin_nightly, write_exports
-from ..tables.record import ResultRecord, summary
+from ..tables.record import ResultRecord, summary, verdict
 from ..tables.storage import read_result, save_result
 
 if TYPE_CHECKING:
@@ -34,6 +34,11 @@ class Result(ResultRecord):
     def notices(self) -> list[str]:
         """Everything that users should know about this result, in plain words."""
         return self.record["notices"]
+
+    @property
+    def verdict(self) -> list[str]:
+        """Whether the velocities can be trusted, then each reason for doubt with its remedy."""
+        return verdict(self)
 
     @cached_property
     def table(self) -> "Table":

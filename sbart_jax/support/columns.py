@@ -15,12 +15,13 @@ Columns = dict[str, np.ndarray]
 
 _VELOCITIES = (
     "rv", "drift", "secular", "ccf_rv", "berv", "crx", "slope", "ccf_fwhm", "ccf_bisector",
-    "photon_limit", "nzp", "scatter", "median_error", "mean", "width",
+    "photon_limit", "nzp", "scatter", "median_error", "mean", "width", "second_offset",
 )  # fmt: skip
 _UNITS = dict.fromkeys(_VELOCITIES, "m / s") | {
     "bjd": "d",
     "bjd_tdb": "d",
     "water": "mm",
+    "moon_distance": "deg",
     "dlw": "1000 m2 / s2",
     "wavelength": "Angstrom",
 }

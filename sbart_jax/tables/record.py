@@ -1,5 +1,6 @@
 """A result as plain data."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..support.columns import Columns
 from ..template.template import Template
+from .flags import FLAGS, HARMLESS
 
 
 @dataclass(eq=False, repr=False)
@@ -19,7 +21,28 @@ class ResultRecord:
     samples: Any
 
 
+def verdict(result: ResultRecord) -> list[str]:
+    """Whether the velocities can be trusted, and then a line for each reason to doubt them."""
+    flags = [set(text.split()) for text in result.tables["rvs"]["flags"].tolist()]
+    counts = Counter(flag for own in flags for flag in sorted(own))
+    doubtful, doubts = sum(bool(own - HARMLESS) for own in flags), result.record.get("doubts", [])
+    if doubtful:
+        opening = f"{doubtful} of {len(flags)} exposures are in doubt."
+    elif doubts:
+        opening = f"none of the {len(flags)} exposures is in doubt by itself, but the series is."
+    else:
+        opening = f"no fault found in {len(flags)} exposures."
+    worst_first = sorted(counts.most_common(), key=lambda pair: pair[0] in HARMLESS)
+    explained = [f"{count} flagged {flag}: {FLAGS.get(flag, '')}" for flag, count in worst_first]
+    return [f"Verdict: {opening}", *doubts, *explained]
+
+
 def summary(result: ResultRecord) -> list[str]:
+    opening, *reasons = verdict(result)
+    return [opening, *(f"  {reason}" for reason in reasons), *overview(result)]
+
+
+def overview(result: ResultRecord) -> list[str]:
     rvs = result.tables["rvs"]
     found = np.isfinite(rvs["rv"])
     lines = [

@@ -1,0 +1,165 @@
+"""Searching residuals for a shifted copy of the star's lines.
+
+Residuals are taken as the template convolved with a broadening function (Rucinski 1992), and
+fitted in Fourier space. A change of the lines' depth, position, width and skewness multiplies
+the template's transform by 1, ik, k² and ik³. A copy multiplies it by exp(−ik · offset).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .residuals import LAGS, Residuals
+
+_HALF_LAG = 0.885  # of σ: where a Gaussian line's slope keeps half its correlation with itself
+_LOWEST_FREQUENCY = 0.15  # over the lines' σ: slower changes belong to the continuum
+_UNRESOLVED = 3e3  # m/s: the σ of lines that rotation has not broadened
+_NEAREST = 0.7  # of the lines' σ: a closer copy only moves and widens them
+_BRIGHTEST_SPOT = 0.03
+_PREFERRED = 4.0  # in χ²
+_FEWEST_FOR_HABIT = 7
+SIGNIFICANT = 6.0
+
+
+class Transforms(NamedTuple):
+    """
+    Attributes:
+        frequency: (frequencies,), radians in a knot.
+        power: (frequencies,), of the lines, with a sum of 1.
+        change: (exposures, frequencies), `power` times the broadening function.
+        information: (exposures,), 1/σ² of a change of the lines' depth, as a fraction.
+        width: σ of a line, in knots.
+    """
+
+    frequency: np.ndarray
+    power: np.ndarray
+    change: np.ndarray
+    information: np.ndarray
+    width: float
+
+
+class Copies(NamedTuple):
+    """The best copy in each exposure. All are (exposures,).
+
+    Attributes:
+        fraction: Its lines' strength, as a fraction of the star's.
+        offset: From the star, m/s.
+        significance: In units of the scatter that such fits show in this series.
+    """
+
+    fraction: np.ndarray
+    offset: np.ndarray
+    significance: np.ndarray
+
+
+def transforms(residuals: Residuals, chosen: np.ndarray) -> Transforms | None:
+    """Of the `chosen` exposures, which must have weight. None if the template shows no lines."""
+    if not len(chosen):
+        return None
+    cross, auto = (np.asarray(a[chosen], float) for a in (residuals.cross, residuals.auto))
+    shape = auto.sum(axis=0) / auto[:, 0].sum()
+    beyond = int(np.argmax(shape[: LAGS // 2] < 0.5))
+    if not beyond:
+        return None
+    width = (beyond - (0.5 - shape[beyond]) / (shape[beyond - 1] - shape[beyond])) / _HALF_LAG
+    frequency = 2 * np.pi * np.fft.rfftfreq(LAGS)
+    band = (frequency > max(_LOWEST_FREQUENCY / width, frequency[1])) & (frequency < 2)
+    frequency = frequency[band]
+    power = np.maximum(np.fft.rfft(shape).real[band], 0) / frequency**2
+    change = 1j * np.fft.rfft(cross / auto[:, :1])[:, band] / frequency
+    total = power.sum()
+    if not total > 0:
+        return None
+    return Transforms(
+        frequency, power / total, change / total, 2 / LAGS * total * auto[:, 0], width
+    )
+
+
+def find_copies(spectra: Transforms, knot: float) -> Copies:
+    """`knot` is the template's spacing, m/s."""
+    sigma, rows = spectra.width, np.arange(len(spectra.change))
+    lags = np.arange(-0.45 * LAGS, 0.45 * LAGS, 1 / 3)
+    lags = lags[np.abs(lags) > sigma / 3]
+    apart = np.abs(lags) > min(3 * sigma, LAGS / 4)
+    spectra = spectra._replace(change=spectra.change - _usual_change(spectra, lags, apart))
+    plain, free_width = _scan(spectra, lags, 2), _scan(spectra, lags, 3)
+    noise = np.maximum(_spread(free_width.score[:, apart], axis=1), 1)
+    score = free_width.score / noise[:, None]
+
+    # A copy that overlaps the star's lines has to explain their change of width as well, and
+    # better than a shadow does, or any change of width and skewness.
+    near = plain.score.argmax(axis=1)
+    rival = np.maximum(_reshaping(spectra), plain.score.min(axis=1) ** 2)
+    explains = plain.score[rows, near] ** 2 - rival > _PREFERRED * noise**2
+    explains &= _is_off_the_disc(lags[near] * knot, plain.fraction[rows, near], sigma * knot)
+    # One that stands apart need not, since focus or activity may be at work too.
+    far = np.abs(score).argmax(axis=1)
+    stands = apart[far] & (score[rows, far] > 0)
+
+    best = np.where(stands, far, near)
+    if len(rows) >= _FEWEST_FOR_HABIT:
+        # Activity moves the cores in all exposures, and so raises the bar there.
+        score /= np.where(apart, 1, np.maximum(_spread(score, axis=0), 1))
+    fraction = np.where(stands, free_width.fraction[rows, far], plain.fraction[rows, near])
+    return Copies(fraction, knot * lags[best], np.where(stands | explains, score[rows, best], 0))
+
+
+def _is_off_the_disc(offset: np.ndarray, fraction: np.ndarray, sigma: float) -> np.ndarray:
+    """Within the star's own rotation, a faint copy is a bright spot. Velocities are in m/s."""
+    rotation = 2 * math.sqrt(max(sigma**2 - _UNRESOLVED**2, 0))
+    beyond = (np.abs(offset) > rotation) | (fraction > _BRIGHTEST_SPOT)
+    return beyond & (np.abs(offset) > _NEAREST * sigma)
+
+
+class _Scan(NamedTuple):
+    """(exposures, lags): a copy's fraction, and its formal error."""
+
+    fraction: np.ndarray
+    error: np.ndarray
+
+    @property
+    def score(self) -> np.ndarray:
+        return self.fraction / self.error
+
+
+def _shapes(spectra: Transforms, terms: int) -> np.ndarray:
+    """(terms, frequencies): changes of depth, position, width, ..., made orthonormal."""
+    powers = (1j * spectra.width * spectra.frequency) ** np.arange(terms)[:, None]
+    gram = (powers.conj() * spectra.power @ powers.T).real
+    return np.linalg.solve(np.linalg.cholesky(gram + 1e-12 * np.eye(terms)), powers)
+
+
+def _scan(spectra: Transforms, lags: np.ndarray, terms: int) -> _Scan:
+    """Fit a copy at each lag, together with the first `terms` changes of shape."""
+    shapes, copies = _shapes(spectra, terms), np.exp(-1j * lags[:, None] * spectra.frequency)
+    copies -= (copies * spectra.power @ shapes.conj().T).real @ shapes
+    norm = np.maximum(np.abs(copies) ** 2 @ spectra.power, 1e-12)
+    fraction = (spectra.change @ copies.conj().T).real / norm
+    return _Scan(fraction, (norm * spectra.information[:, None]) ** -0.5)
+
+
+def _reshaping(spectra: Transforms) -> np.ndarray:
+    """The χ² that changes of width and skewness gain beyond those of depth and position."""
+    amplitudes = (spectra.change @ _shapes(spectra, 4)[2:].conj().T).real
+    return spectra.information * (amplitudes**2).sum(axis=1)
+
+
+def _usual_change(spectra: Transforms, lags: np.ndarray, apart: np.ndarray) -> np.ndarray:
+    """The mean change of the exposures that hold no copy. It is not zero: the template has its
+    share of every copy, which these exposures then lack."""
+    if len(spectra.change) < 3:
+        return np.zeros_like(spectra.power)
+    fraction, error = _scan(spectra, lags, 3)
+    score = (fraction - np.median(fraction, axis=0)) / error
+    score /= np.maximum(_spread(score[:, apart], axis=1), 1)[:, None]
+    # No light is negative: if some seem to hold less than none, most of the others hold a copy.
+    clean = -score[:, apart].min(axis=1) > np.maximum(score.max(axis=1), SIGNIFICANT)
+    if clean.sum() < 2:
+        worst = np.abs(score).max(axis=1)
+        clean = worst <= max(SIGNIFICANT, np.quantile(worst, 1 / 3))
+    return np.average(spectra.change[clean], axis=0, weights=spectra.information[clean])
+
+
+def _spread(values: np.ndarray, axis: int) -> np.ndarray:
+    return 1.4826 * np.median(np.abs(values), axis=axis)

@@ -1,0 +1,22 @@
+"""Light that is not the star's: beside it in the fibre, or in its place."""
+
+import numpy as np
+
+from . import other_star, second_spectrum
+from .evidence import Evidence, Verdict
+
+_EXPLAINED = 0.25
+
+
+def judge(evidence: Evidence) -> Verdict:
+    """Either can pass for the other, so the one that accounts for more of the residuals holds."""
+    fraction, offset = second_spectrum.second_light(evidence)
+    others, difference = other_star.minority(evidence)
+    if others.any():
+        strengths = np.nan_to_num(fraction)
+        contrast = abs(np.median(strengths[others]) - np.median(strengths[~others]))
+        if contrast < _EXPLAINED * difference:
+            nothing = np.full_like(fraction, np.nan)
+            columns = second_spectrum.verdict_on(evidence, nothing, nothing).columns
+            return other_star.verdict_on(evidence, others, difference)._replace(columns=columns)
+    return second_spectrum.verdict_on(evidence, fraction, offset)

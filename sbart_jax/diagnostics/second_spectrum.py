@@ -1,0 +1,83 @@
+"""Whether other light shares the fibre: the Moon's, a neighbour's or a companion's."""
+
+import numpy as np
+
+from .copies import SIGNIFICANT, find_copies, transforms
+from .evidence import Evidence, Verdict
+from .moon import Sky, sky_of
+
+_FAINTEST = 1e-3
+_SUNLIGHT_WITHIN = 2.5e3  # m/s of BERV: the Moon's own motion adds up to 1.5 km/s
+_TWILIGHT = -15.0  # degrees, the Sun's altitude
+_LEAST_ORBIT = 500.0  # m/s that a star with a visible companion moves
+
+
+def second_light(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    """Each exposure's second spectrum as a fraction of the star's, and its offset in m/s. Both
+    are NaN where there is none."""
+    fraction, offset = np.full((2, len(evidence.rv)), np.nan)
+    judged = evidence.with_residuals()
+    if spectra := transforms(evidence.residuals, judged):
+        copies = find_copies(spectra, evidence.knot)
+        seen = (copies.significance > SIGNIFICANT) & (copies.fraction > _FAINTEST)
+        fraction[judged[seen]], offset[judged[seen]] = copies.fraction[seen], copies.offset[seen]
+    # Against the others alone, a departure from the series' mean is larger by 1 / (1 - share).
+    return fraction * (1 - evidence.share), offset
+
+
+def verdict_on(evidence: Evidence, fraction: np.ndarray, offset: np.ndarray) -> Verdict:
+    seen = np.isfinite(fraction)
+    columns = {"second_fraction": fraction.round(4), "second_offset": offset.round(-2)}
+    if not seen.any():
+        return Verdict({}, columns=columns)
+    if ratio := _mass_ratio(evidence.rv[seen], offset[seen], fraction[seen]):
+        notice = (
+            f"{evidence.era}: a second spectrum with {np.median(fraction[seen]):.1%} of the star's "
+            f"strength moves against it, up to {np.abs(offset[seen]).max() / 1e3:.1f} km/s away. "
+            f"The likely cause is a double-lined binary, with a mass ratio of about {ratio:.1g}. "
+            "Its lines are in the template too, so every exposure is flagged second_spectrum. "
+            "Such a star needs a fit of two spectra, which this program does not make."
+        )
+        return Verdict({"second_spectrum": np.isfinite(evidence.rv)}, (notice,), columns)
+    sky = sky_of(evidence)
+    from_sun = evidence.rv + evidence.rough_rv + offset - evidence.of_headers("berv")
+    details = {
+        int(i): f"{fraction[i]:.1%} at {offset[i] / 1e3:+.1f} km/s from the star: "
+        + _cause(Sky(*(values[i] for values in sky)), from_sun[i])
+        for i in np.argsort(-np.nan_to_num(fraction))[: seen.sum()]
+    }
+    notice = (
+        f"{evidence.era}: {seen.sum()} exposures hold a second spectrum, and are flagged "
+        f"second_spectrum: {evidence.listed(details)}. Leave them out and run again, so that the "
+        "template is free of it too."
+    )
+    return Verdict({"second_spectrum": seen}, (notice,), columns)
+
+
+def _mass_ratio(rv: np.ndarray, offset: np.ndarray, fraction: np.ndarray) -> float | None:
+    """The companion's mass over the star's, if the second spectrum mirrors the star's motion."""
+    # A much fainter one is the echo of a template that holds the companion.
+    bright = fraction > np.median(fraction) / 3
+    rv, offset = rv[bright], offset[bright]
+    if len(rv) < 3 or np.ptp(rv) < _LEAST_ORBIT or not np.ptp(offset):
+        return None
+    slope = np.polyfit(rv - rv.mean(), offset, 1)[0]
+    mirrored = slope < -1.3 and np.corrcoef(rv, offset)[0, 1] < -0.95
+    return float(-1 / (1 + slope)) if mirrored else None
+
+
+def _cause(sky: Sky, from_sun: float) -> str:
+    """`from_sun` is the second spectrum's velocity less that of scattered sunlight, m/s."""
+    if sky.moon_altitude < -1:
+        moon = "the Moon was down"
+    elif np.isfinite(sky.distance):
+        moon = f"the Moon was {sky.distance:.0f}° away and {sky.phase:.0%} lit"
+    else:
+        moon = f"the Moon was {sky.phase:.0%} lit"
+    if abs(from_sun) > _SUNLIGHT_WITHIN:
+        return f"likely a neighbour or a companion, as moonlight has another velocity, and {moon}"
+    if sky.sun_altitude > _TWILIGHT:
+        return f"likely twilight, as the Sun stood at {sky.sun_altitude:.0f}°, and {moon}"
+    if np.isfinite(from_sun) and not sky.moon_altitude < -1:
+        return f"likely moonlight, which has this velocity, and {moon}"
+    return f"a neighbour, a companion or scattered sunlight, and {moon}"
