@@ -1,4 +1,4 @@
-"""Checking an era's barycentric corrections against computed ones, and choosing between them."""
+"""Choosing between an era's own barycentric corrections and computed ones."""
 
 import math
 import re
@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..support.constants import SPEED_OF_LIGHT, log_factor, velocity_of
+from ..support.constants import log_factor, velocity_of
 from ..support.errors import InputError
 from ..support.settings import Settings
 from .astrometry import Astrometry
-from .barycentric import CLOCK_RATE, Correction, Motion, correction, utc_from_bjd
+from .barycentric import Correction, Motion, tdb_from_utc
+from .berv_check import TOLERANCE, Check, check_headers
 from .exposure import Metadata, Rejection
+from .readers import eprv
 from .stars import is_moving
 
-_TOLERANCE = 1.0  # m/s: pipelines' own corrections are good to a few tenths
 _ELSEWHERE = 1.0  # degrees between a user's position and the headers'
-_FARTHEST_MIDPOINT = 1800 / 86400  # days between the weighted and the plain one
 _NAMED = 10
 
 
@@ -39,14 +39,12 @@ def correct_era(
     if choice == "auto" and settings.ra is not None:
         choice = "given"
     moving = any(is_moving(meta.star) for meta in metas) and choice in ("auto", "header")
-    computed, implied = _compute(metas, None if moving else motion, trust_bjd=choice == "computed")
+    metas, check = _best_reading(metas, None if moving else motion, choice == "computed")
+    computed, slips, reproduced = check.computed, check.slips, check.reproduced
     has_own = np.array([meta.frame == "barycentric" for meta in metas])
-    slips = _slips(metas, computed.berv)
-    known, wrong = np.isfinite(computed.berv), has_own & (np.abs(slips) > _TOLERANCE)
+    known, wrong = np.isfinite(computed.berv), has_own & (np.abs(slips) > TOLERANCE)
     if choice == "computed" and not inherited and not known.any():
         raise InputError(f"--berv computed: {era} {_lack(metas[0], motion)}")
-    explained = np.fmin(np.abs(slips), np.abs(_slips(metas, implied))) <= _TOLERANCE
-    reproduced = 2 * (has_own & explained).sum() > has_own.sum()
     use = known.any() and (
         choice in ("computed", "given") or not has_own.any() or (choice == "auto" and reproduced)
     )
@@ -55,14 +53,18 @@ def correct_era(
         notices += _on_computed(metas, slips, wrong, has_own & ~known, reproduced)
     elif choice != "header" and has_own.any():
         notices += _on_header(metas, slips, motion, moving, asked=choice != "auto")
+    if not use and check.secular.any():
+        notices.append(
+            "the headers' BERV already removes secular acceleration. That part is taken out of "
+            "it, so that it counts once."
+        )
     final: list[Metadata | Rejection] = []
-    for meta, berv, bjd_tdb in zip(metas, computed.berv, computed.bjd_tdb, strict=True):
+    for meta, berv, bjd_tdb, secular in zip(metas, *computed[:2], check.secular, strict=True):
         if math.isfinite(berv) and (use or meta.frame != "barycentric"):
-            final.append(
-                _with_star(_with_correction(meta, float(berv), float(bjd_tdb)), star, True)
-            )
+            final.append(_with_star(_with_correction(meta, berv, bjd_tdb), star, True))
         elif meta.frame == "barycentric":
-            final.append(_with_star(meta, star, False))
+            own = _with_correction(meta, meta.berv + secular, meta.bjd_tdb) if secular else meta
+            final.append(_with_star(own, star, False))
         else:
             reason = "is of the solar system" if moving else _lack(meta, motion)
             final.append(Rejection(meta.file, f"no barycentric correction: it {reason}"))
@@ -70,42 +72,16 @@ def correct_era(
     return Corrected(final, star._replace(berv=berv), [f"{era}: {notice}" for notice in notices])
 
 
-def _compute(
+def _best_reading(
     metas: Sequence[Metadata], motion: Motion | None, trust_bjd: bool
-) -> tuple[Correction, np.ndarray]:
-    """The correction, and the BERV at the moment that the header's BJD implies.
-
-    Some pipelines take the plain middle of the exposure, so only the second tests the astrometry.
-    NaN where the position, the site or the time is unknown.
-    """
-    sites = np.array([(m.longitude, m.latitude, np.nan_to_num(m.elevation)) for m in metas])
-    jd_utc, bjd_tdb, bjd, own = np.array([(m.jd_utc, m.bjd_tdb, m.bjd, m.berv) for m in metas]).T
-    if trust_bjd:
-        bjd_tdb = np.where(np.isnan(bjd_tdb), bjd, bjd_tdb)
-    found, implied = np.full((2, 3, len(metas)), np.nan)
-    if motion is not None:
-        placed = np.isfinite(sites).all(axis=1)
-        timed, dated = placed & np.isfinite(jd_utc), placed & np.isfinite(bjd_tdb)
-        found[:, timed] = correction(jd_utc[timed], sites[timed], motion)
-        dates = utc_from_bjd(bjd_tdb[dated], sites[dated], motion)
-        implied[:, dated] = correction(dates, sites[dated], motion)
-        # The BJD serves where the shutter's time is missing, or is refuted by both BJD and BERV.
-        refuted = (np.abs(found[1] - bjd_tdb) > _FARTHEST_MIDPOINT) & (
-            np.abs(implied[0] - own) < np.abs(found[0] - own)
-        )
-        found = np.where(refuted | ~timed, implied, found)
-    return Correction(*found), implied[0]
-
-
-def _slips(metas: Sequence[Metadata], computed: np.ndarray) -> np.ndarray:
-    """Header less computed, m/s, but for the constant that some pipelines include."""
-    slips = np.array([meta.berv for meta in metas]) - computed
-    pipelines, constant = np.array([meta.pipeline for meta in metas]), CLOCK_RATE * SPEED_OF_LIGHT
-    for pipeline in set(pipelines):
-        own = pipelines == pipeline
-        if 2 * (np.abs(slips[own] - constant) < _TOLERANCE).sum() > own.sum():
-            slips[own] -= constant
-    return slips
+) -> tuple[Sequence[Metadata], Check]:
+    """Some translators to level 2 pass on a BJD in UTC as one in TDB."""
+    check = check_headers(metas, motion, trust_bjd)
+    if metas[0].variant == eprv.VARIANT and not check.reproduced:
+        in_utc = [replace(meta, bjd_tdb=float(tdb_from_utc(meta.bjd))) for meta in metas]
+        if (second := check_headers(in_utc, motion, trust_bjd)).reproduced:
+            return in_utc, second
+    return metas, check
 
 
 def _with_correction(meta: Metadata, berv: float, bjd_tdb: float) -> Metadata:
@@ -113,8 +89,9 @@ def _with_correction(meta: Metadata, berv: float, bjd_tdb: float) -> Metadata:
     ccf_rv = velocity_of(log_factor(meta.ccf_rv) + log_factor(berv) - log_factor(meta.berv))
     bjd = meta.bjd if meta.frame == "barycentric" else bjd_tdb
     return replace(
-        meta, frame="barycentric", berv=berv, bjd=bjd, bjd_tdb=bjd_tdb, ccf_rv=float(ccf_rv)
-    )
+        meta, frame="barycentric", berv=float(berv), bjd=float(bjd), bjd_tdb=float(bjd_tdb),
+        ccf_rv=float(ccf_rv),
+    )  # fmt: skip
 
 
 def _with_star(meta: Metadata, star: Astrometry, with_position: bool) -> Metadata:
@@ -184,6 +161,8 @@ def _on_header(
             "the headers' BERV is kept, since their astrometry does not reproduce it (typically "
             f"{np.nanmedian(np.abs(slips)):.1f} m/s apart). For a real star, give --ra, --dec, "
             "--pm-ra and --pm-dec."
+            + " Should that BERV remove secular acceleration already, it counts twice."
+            * bool(motion and motion.parallax and metas[0].variant == eprv.VARIANT)
         ]
     given = "given" if metas[0].variant == "arrays" else "headers'"
     advice = f": the era {_lack(metas[0], motion)}" * (asked or given != "given")

@@ -87,7 +87,7 @@ def instrument_name(header: Header) -> str:
     return "HARPN" if name == "HARPSN" else name
 
 
-def star_name(header: Header, *keys: str) -> str:
+def known_text(header: Header, *keys: str) -> str:
     """The first of these keywords that holds more than a placeholder."""
     return next((name for key in keys if (name := header.text(key)).lower() not in _NO_NAME), "")
 

@@ -10,18 +10,27 @@ from ..support.errors import InputError
 from ..support.settings import Settings
 from .exposure import Rejection
 from .products import CcfProduct, PassedOver, SpectrumFile
-from .readers import VARIANTS, e2ds
+from .readers import VARIANTS, e2ds, merged
 
 _SECOND = 1 / 86400
+_REDUCTIONS = 600 * _SECOND  # between the midpoints that two pipelines may find
 _MASKS = ("K5", "M2", "G2")
 
 
-def _same_exposure(first: SpectrumFile, other: SpectrumFile | CcfProduct, bjd: float) -> bool:
-    """Two reductions of one exposure can differ in BJD by seconds, but not in their start."""
-    apart = abs(first.meta.bjd - bjd)
+def _same_exposure(first: SpectrumFile, other: SpectrumFile | CcfProduct) -> bool:
+    """Two reductions of one exposure start together, though their midpoints may differ."""
+    if isinstance(other, CcfProduct):
+        apart = abs(first.meta.bjd - other.bjd)
+    else:
+        apart = min(abs(first.meta.bjd - other.meta.bjd), abs(_date(first) - _date(other)))
     return first.spectrograph == other.spectrograph and (
-        apart < _SECOND or (apart < 60 * _SECOND and abs(first.started - other.started) < _SECOND)
+        apart < _SECOND or (apart < _REDUCTIONS and abs(first.started - other.started) < _SECOND)
     )
+
+
+def _date(spectrum: SpectrumFile) -> float:
+    """In TDB where that is known, since pipelines' time scales are a minute apart."""
+    return spectrum.meta.bjd if math.isnan(spectrum.meta.bjd_tdb) else spectrum.meta.bjd_tdb
 
 
 def _rank(value: str, preferred: tuple[str, ...]) -> tuple[int, str]:
@@ -35,13 +44,22 @@ def _named_fibre_b(product: SpectrumFile | CcfProduct) -> bool:
 def drop_doubles(
     spectra: list[SpectrumFile], settings: Settings
 ) -> tuple[list[SpectrumFile], list[Rejection], list[PassedOver]]:
-    """Keep each exposure once, and one variant in each era."""
+    """Keep each exposure once, and one variant in each era.
+
+    A merged spectrum of an exposure that has a better product is passed over.
+    """
     groups: list[list[SpectrumFile]] = []
-    for spectrum in sorted(spectra, key=lambda s: (s.spectrograph, s.meta.bjd)):
-        if groups and _same_exposure(groups[-1][0], spectrum, spectrum.meta.bjd):
+    for spectrum in sorted(spectra, key=lambda s: (s.spectrograph, _date(s))):
+        if groups and _same_exposure(groups[-1][0], spectrum):
             groups[-1].append(spectrum)
         else:
             groups.append([spectrum])
+    superseded = []
+    for group in groups:
+        spare = [s for s in group if merged.is_merged(s.meta) and not _is_asked(s, settings)]
+        if len(spare) < len(group):
+            superseded += [PassedOver(s.meta.file, "merged spectrum") for s in spare]
+            group[:] = [s for s in group if all(s is not other for other in spare)]
     counts = Counter(
         key for g in groups for key in {(s.meta.instrument, s.meta.variant) for s in g}
     )
@@ -71,7 +89,11 @@ def drop_doubles(
             others.insert(0, best)
             reason = f"this exposure has no {variant} file, the series' variant (see --variant)"
         rejected += [Rejection(other.meta.file, reason) for other in others]
-    return sorted(kept, key=lambda s: s.meta.bjd), rejected, []
+    return sorted(kept, key=lambda s: s.meta.bjd), rejected, superseded
+
+
+def _is_asked(spectrum: SpectrumFile, settings: Settings) -> bool:
+    return spectrum.meta.variant.upper() == (settings.variant or "").upper()
 
 
 def _choose_variants(counts: Counter[tuple[str, str]], wanted: str | None) -> dict[str, str]:
@@ -87,17 +109,17 @@ def _choose_variants(counts: Counter[tuple[str, str]], wanted: str | None) -> di
 def attach_ccfs(
     spectra: list[SpectrumFile], ccfs: list[CcfProduct], settings: Settings
 ) -> tuple[list[SpectrumFile], list[str]]:
-    """Give each e2ds the values of its CCF, with one mask for the whole series."""
+    """Give each e2ds or s1d the values of its CCF, with one mask for the whole series."""
     ccfs = sorted((c for c in ccfs if c.values and math.isfinite(c.bjd)), key=lambda c: c.bjd)
     dates = [ccf.bjd for ccf in ccfs]
     by_mask: dict[str, dict[int, CcfProduct]] = defaultdict(dict)
     for index, spectrum in enumerate(spectra):
-        if spectrum.meta.variant != e2ds.VARIANT:
+        if spectrum.meta.variant not in (e2ds.VARIANT, merged.VARIANTS[0]):
             continue
         bjd = spectrum.meta.bjd
         near = ccfs[bisect_left(dates, bjd - 1e-3) : bisect_right(dates, bjd + 1e-3)]
         for ccf in sorted(near, key=lambda c: (_named_fibre_b(c), not c.has_pipeline_bisector)):
-            if _same_exposure(spectrum, ccf, ccf.bjd):
+            if _same_exposure(spectrum, ccf):
                 by_mask[ccf.mask.upper()].setdefault(index, ccf)
     if not by_mask:
         return spectra, []

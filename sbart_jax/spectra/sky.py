@@ -21,7 +21,7 @@ def subtract_sky(star: Arrays, sky: Arrays) -> Arrays:
         if known.any():
             level[order] = np.interp(star.wavelength[order], wavelength[known], flux[known])
             noise[order] = np.interp(star.wavelength[order], wavelength[known], error[known])
-    lines = _widened(np.maximum(level - _running(level, 0.5), 0), 1)
+    lines = widened(np.maximum(level - _running(level, 0.5), 0), 1)
     error = np.sqrt(star.error**2 + noise**2 + (_RESIDUE * lines) ** 2)
     return Arrays(star.wavelength, star.flux - level, np.where(star.error > 0, error, np.nan))
 
@@ -34,7 +34,7 @@ def emission(spectrum: Arrays) -> np.ndarray:
     peaks = flux > high + np.maximum(_DETECTION * error, 2 * (high - usual))
     own = np.abs(wavelength[peaks][:, None] / _CHROMOSPHERIC - 1) < _STELLAR_SPEED
     peaks[peaks] = ~own.any(axis=1)
-    return _widened(peaks, _WINGS)
+    return widened(peaks, _WINGS)
 
 
 def _running(values: np.ndarray, quantile: float) -> np.ndarray:
@@ -52,7 +52,7 @@ def _running(values: np.ndarray, quantile: float) -> np.ndarray:
     return result
 
 
-def _widened(values: np.ndarray, pixels: int) -> np.ndarray:
+def widened(values: np.ndarray, pixels: int) -> np.ndarray:
     """The greatest value within so many pixels along the order."""
     result = values.copy()
     for step in range(1, pixels + 1):

@@ -39,13 +39,13 @@ class Settings:
         "auto",
         str,
         "The barycentric correction: the header's, the computed one, or auto: the computed one "
-        "where the astrometry can be trusted.",
+        "if you gave a position, or if the astrometry reproduces most of the headers' values.",
         choices=("auto", "header", "computed"),
     )
     parallax: float | None = option(
         None,
         float,
-        "Parallax in mas, for the secular acceleration. Default: the header's.",
+        "Parallax in mas, for the secular acceleration and the BERV. Default: the header's.",
         within=(1e-3, 1e3),
     )
     pm_ra: float | None = option(
@@ -81,7 +81,9 @@ class Settings:
         None, str, "CCF mask to read. Default: the one that most exposures have."
     )
     variant: str | None = option(
-        None, str, "Product to read, such as S2D_BLAZE_A. Default: the one most exposures have."
+        None,
+        str,
+        "Product to read, such as S2D_BLAZE_A or s1d. Default: the one most exposures have.",
     )
     corrected_flux: bool = option(
         False, bool, "Read the SCIDATA_CORR that a telluric corrector added to S2D files."

@@ -13,7 +13,7 @@ from ..barycentric import tdb_from_utc
 from ..containers import Location
 from ..exposure import Metadata
 from ..fits import Hdu, Header, Image, images_named, read_image
-from ..instruments import instrument_metadata, instrument_name, star_name
+from ..instruments import instrument_metadata, instrument_name, known_text
 from ..products import (
     Arrays,
     PassedOver,
@@ -56,7 +56,7 @@ def describe(
         variant=VARIANTS[0],
         pipeline=header.text("CARACAL VERSION").partition(" ")[0],
         file=str(location),
-        star=star_name(header, "OBJECT"),
+        star=known_text(header, "OBJECT"),
         ra=header.number("RA", within=(0, 360)),
         dec=header.number("DEC", within=(-90, 90)),
         airmass=header.number("AIRMASS", within=(0.999, 40)),

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...support.angles import degrees
 from ..fits import Header
-from ..instruments import instrument_metadata, instrument_name, star_name
+from ..instruments import instrument_metadata, instrument_name, known_text
 
 SPECTROGRAPHS = ("HARPS", "HARPN", "ESPRESSO", "NIRPS")
 
@@ -55,7 +55,7 @@ def common_metadata(header: Header, bjd: float, family: str = "") -> dict[str, A
     epoch = header.number(*telescope("TARG EPOCH"), within=(1900, 2100))
     return {
         **instrument_metadata(name, bjd, mode, binning, family),
-        "star": star_name(header, "OBJECT", f"{prefix} OBS TARG NAME"),
+        "star": known_text(header, "OBJECT", f"{prefix} OBS TARG NAME"),
         "jd_utc": _midpoint(header, prefix),
         "ra": ra,
         "dec": dec,

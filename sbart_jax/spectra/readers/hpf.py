@@ -12,7 +12,7 @@ from ...support.settings import Settings
 from ..containers import Location
 from ..exposure import JULIAN_DATES, Metadata
 from ..fits import Hdu, Header, Image, images_named, read_image, read_row
-from ..instruments import instrument_metadata, instrument_name, star_name
+from ..instruments import instrument_metadata, instrument_name, known_text
 from ..products import (
     Arrays,
     PassedOver,
@@ -56,8 +56,8 @@ def describe(
     star, sky = _Fibre(*images[:3]), _Fibre(*images[3:])
     in_double_precision(star.wavelength)
     started, midpoint = _times(header)
-    # Goldilocks leaves its correction to the user, and writes 0 where it found none.
-    drift = (-header.number("LRVCORR", within=(-1000, 1000)) or math.nan) if goldilocks else 0.0
+    # Goldilocks leaves the drift in its fixed wavelengths, and writes 0 where it found none.
+    drift = (header.number("LRVCORR", within=(-1000, 1000)) or math.nan) if goldilocks else 0.0
     row = min(_SNR_ORDER, star.flux.shape[0] - 1)
     flux, noise = (read_row(stream, image, row) for image in star[:2])
     epoch = header.number("QEPOCH", within=(1900, 2100))
@@ -68,7 +68,7 @@ def describe(
         variant=VARIANTS[goldilocks],
         pipeline=header.text("E_VER"),
         file=str(location),
-        star=star_name(header, "OBJECT"),
+        star=known_text(header, "OBJECT"),
         ra=degrees(header.text("QRA"), hours=True),
         dec=degrees(header.text("QDEC")),
         epoch=2000.0 if math.isnan(epoch) else epoch,
