@@ -19,7 +19,7 @@ def minority(evidence: Evidence) -> tuple[np.ndarray, float]:
     spectra = transforms(evidence.residuals, judged)
     if spectra is None or len(judged) < 3:
         return found, 0.0
-    changes = _changes(np.asarray(evidence.residuals.folded[judged]), spectra)
+    changes = _changes(evidence.residuals.folded[judged], spectra)
     weight = spectra.information
     group, gap = _split(changes, weight)
     means = [np.average(changes[g], axis=0, weights=weight[g]) for g in (group, ~group)]

@@ -2,14 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jaxtyping import Float
 
-from ..core.arrays import Values
-from ..core.blocks import map_orders
-from ..core.likelihood import Likelihood, Orders, continuum_level, knot_shift, shifted_template
+from ..core.likelihood import Likelihood
+from .overlay import overlay
 
 LAGS = 512  # knots, half of them to each side
 FOLD = 1024  # knots
@@ -29,50 +26,48 @@ class Residuals(NamedTuple):
             are alike stay alike.
     """
 
-    cross: Float[Values, " lags"]
-    auto: Float[Values, " lags"]
-    folded: Float[Values, " fold"]
+    cross: Float[np.ndarray, "*exposures lags"]
+    auto: Float[np.ndarray, "*exposures lags"]
+    folded: Float[np.ndarray, "*exposures fold"]
 
 
-def summarise(likelihood: Likelihood, rv: Float[Values, ""]) -> Residuals:
-    """The residuals at `rv` (m/s), or at the starting velocity if that is NaN."""
-    orders = likelihood.orders
-    count, knots = orders.template.shape
-    size = -(-knots // FOLD) * FOLD
-    shift = jnp.nan_to_num(knot_shift(likelihood, rv)).astype(orders.phase.dtype)
-    richness = (orders.weight * orders.flux**2)[:, ::16].sum(axis=1)
-    richness *= jnp.abs(jnp.diff(orders.template)[:, ::4]).mean(axis=1) ** 2
-    richest = jax.lax.top_k(jnp.nan_to_num(richness), max(count // 3, min(count, _ALWAYS_USED)))[1]
-
-    def one_order(index: Array) -> Array:
-        order = jax.tree.map(lambda a: jnp.asarray(a)[index], orders)
-        return _on_knots(order, shift, size)
-
-    rows = map_orders(one_order, richest)
-    residual, slope = jnp.fft.rfft(rows).swapaxes(0, 1)
-    sums = jnp.stack([(residual * slope.conj()).sum(axis=0), (slope * slope.conj()).sum(axis=0)])
-    lagged = jnp.fft.irfft(sums)
-    cross, auto = jnp.concatenate([lagged[:, : LAGS // 2], lagged[:, -LAGS // 2 :]], axis=1)
-    return Residuals(cross, auto, rows[:, 0].reshape(-1, FOLD).sum(axis=0))
+def summarise(likelihood: Likelihood, rv: float) -> Residuals:
+    """Of a likelihood on the host, at `rv` (m/s)."""
+    rows = _richest_orders(likelihood)
+    template = np.asarray(likelihood.orders.template[rows], np.float32)
+    with np.errstate(all="ignore"):
+        pull, information = _on_knots(likelihood, rv, rows)
+        signal = np.sqrt(_block_means(information))
+        both = np.zeros((2, len(rows), -(-template.shape[1] // FOLD) * FOLD), np.float32)
+        np.divide(pull, signal, out=both[0, :, : template.shape[1]], where=signal > 0)
+        slope = (template[:, 2:] - template[:, :-2]) / 2
+        both[1, :, 1 : template.shape[1] - 1] = slope * signal[:, 1:-1]
+        transformed = np.fft.rfft(both)
+        lagged = np.fft.irfft((transformed * transformed[1].conj()).sum(axis=1))
+    cross, auto = np.concatenate([lagged[:, : LAGS // 2], lagged[:, -LAGS // 2 :]], axis=1)
+    return Residuals(cross, auto, both[0].reshape(-1, FOLD).sum(axis=0))
 
 
-def _on_knots(order: Orders, shift: Array, size: int) -> Float[Array, "2 size"]:
-    """One order's residuals and its template's slope, each over the noise."""
-    level = continuum_level(order)
-    residual = order.flux - level * shifted_template(order, shift)
-    level *= order.envelope
+def _richest_orders(likelihood: Likelihood) -> np.ndarray:
+    orders, count = likelihood.orders, len(likelihood.orders.flux)
+    brightness = (orders.weight[:, ::32] * orders.flux[:, ::32] ** 2).sum(axis=1)
+    steps = orders.template[:, 1::16] - orders.template[:, :-1:16]
+    richness = np.nan_to_num(brightness * np.abs(steps).mean(axis=1) ** 2)
+    return np.argsort(-richness)[: max(count // 3, _ALWAYS_USED)]
+
+
+def _on_knots(likelihood: Likelihood, rv: float, rows: np.ndarray) -> list[np.ndarray]:
+    """The (rows, knots) weighted residuals in the template's unit, and their weights."""
+    laid, knots = overlay(likelihood, rv, rows, np.float32), likelihood.orders.template.shape[1]
     # Weights that rose in the lines' cores would tell the star's lines from a copy of them.
-    weight = jnp.minimum(order.weight, _block_means(order.weight))
-    nearest = order.knot + jnp.round(order.phase - shift).astype(order.knot.dtype)
-    terms = jnp.where(weight > 0, weight * level * jnp.stack([residual, level]), 0)
-    cells = jnp.zeros((size, 2), jnp.float32).at[nearest]
-    pull, information = cells.add(terms.T.astype(jnp.float32), mode="drop").T
-    signal = jnp.sqrt(_block_means(information))
-    template = jnp.asarray(order.template, jnp.float32)
-    slope = jnp.pad((template[2:] - template[:-2]) / 2, (1, size - len(template) + 1))
-    return jnp.where(signal > 0, jnp.stack([pull / signal, slope * signal]), 0)
+    weight = np.minimum(laid.weight, _block_means(laid.weight)) * laid.level
+    sums = (
+        np.bincount(laid.cell.ravel(), (weight * values).ravel(), len(rows) * knots)
+        for values in (laid.residual, laid.level)
+    )
+    return [each.reshape(-1, knots).astype(np.float32) for each in sums]
 
 
-def _block_means(values: Float[Values, " n"]) -> Float[Array, " n"]:
-    blocks = jnp.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
-    return jnp.repeat(blocks.mean(axis=1), _BLOCK)[: len(values)]
+def _block_means(values: np.ndarray) -> np.ndarray:
+    sums = np.add.reduceat(values, np.arange(0, values.shape[1], _BLOCK), axis=1)
+    return np.repeat(sums / _BLOCK, _BLOCK, axis=1)[:, : values.shape[1]]

@@ -17,8 +17,8 @@ def examining(keep: Keep) -> Keep:
     """`keep`, with an `Examined` beside what it takes of each exposure."""
 
     def both(batch: Batch) -> list[tuple[object, Examined]]:
-        residuals = batch.compute.call(summarise, batch.likelihood, batch.mode.rv)
-        examined = map(Examined, unstack(residuals, len(batch.metas)))
+        on_host = unstack((batch.likelihood, batch.mode.rv), len(batch.metas))
+        examined = [Examined(summarise(likelihood, float(rv))) for likelihood, rv in on_host]
         return list(zip(keep(batch), examined, strict=True))
 
     return both
