@@ -13,6 +13,8 @@ def run(out: str, report: bool = False, **arguments: Any) -> int:
 
     result = run(out=out, progress=True, **arguments)
     written = [Path(out) / "rvs.csv"]
+    if result.line_table:
+        written.append(Path(out) / "lines.csv")
     if report:
         written.append(Path(out) / "report.html")
         result.write_report(written[-1], overwrite=arguments.get("overwrite", False))

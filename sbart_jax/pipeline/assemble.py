@@ -21,6 +21,7 @@ from ..support.version import __version__
 from ..tables.flags import FLAGS
 from ..tables.storage import save_rejections
 from ..template.template import Template
+from .line_table import line_tables
 from .remarks import Remarks
 from .rows import Row
 
@@ -68,7 +69,10 @@ def assemble(
         "rejected": rejection_columns(remarks.rejected),
         "spectrum": joined(excerpts),
     }
-    return Result(tables, templates, record, _samples(rows, settings))
+    lines = None
+    if settings.lines:
+        lines, tables["line_depths"] = line_tables([row.lines for row in rows if row.lines])
+    return Result(tables, templates, record, _samples(rows, settings), lines)
 
 
 def _notices(rows: list[Row], remarks: Remarks) -> list[str]:

@@ -18,20 +18,27 @@ from ..support.estimators import ESTIMATORS
 from ..support.nights import guess_longitude, night_of
 from ..support.settings import Settings, parameters
 from .estimate import Measured
+from .examine import Examined
+from .line_table import LineRow
 
 _COPIED = ("ccf_fwhm", "ccf_contrast", "ccf_bisector")
 
 
 class Row(NamedTuple):
-    """One exposure: its line of rvs.csv, its (orders,) columns of orders.csv, and its draws."""
+    """One exposure: its row of rvs.csv, its (orders,) columns of orders.csv, draws and lines."""
 
     values: dict[str, Any]
     orders: Columns
     estimate: Estimate
+    lines: LineRow | None
 
 
 def make_rows(
-    measured: Measured, estimates: dict[int, Estimate], verdict: Verdict, secular_rate: float
+    measured: Measured,
+    estimates: dict[int, Estimate],
+    examined: dict[int, Examined],
+    verdict: Verdict,
+    secular_rate: float,
 ) -> list[Row]:
     metas = [measured.era.metas[index] for index in estimates]
     drift_err, night = drift_errors(metas)[0], nights(metas)
@@ -65,7 +72,11 @@ def make_rows(
             ),
             "file": meta.file,
         }
-        rows.append(Row(values, _order_columns(measured, index, orders, secular), estimate))
+        lines = None
+        if spooled := examined[index].lines:
+            share, used = measured.measurements[index].share, measured.plan.orders[index]
+            lines = LineRow(meta.bjd, meta.instrument, values["rv"], share, used, spooled)
+        rows.append(Row(values, _order_columns(measured, index, orders, secular), estimate, lines))
     return rows
 
 

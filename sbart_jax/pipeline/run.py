@@ -1,7 +1,7 @@
 """The stages in order: files → exposures → masks → template → likelihood → estimator → result."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from ..tables.storage import check_destination
 from .assemble import assemble, nothing_usable
 from .cautions import cautions
 from .diagnose import diagnose
-from .eras import prepare_eras
+from .eras import Prepared, prepare_eras
 from .estimate import Measured, estimate
 from .examine import examining, parted
 from .excerpt import excerpt
@@ -68,7 +68,7 @@ def run(
 def run_catalog(
     catalog: Catalog, settings: Settings, *, progress: bool = False, out: PathLike | None = None
 ) -> Result:
-    keep = examining(partial(estimator(settings.method).keep, settings=settings))
+    keep = partial(examining, partial(estimator(settings.method).keep, settings=settings))
     eras, excerpts, remarks = measure_eras(catalog, settings, keep, progress=progress, out=out)
     rate, notices = secular_rate([e.era.metas[i] for e in eras for i in e.measurements], settings)
     doubts: list[str] = []
@@ -78,7 +78,7 @@ def run_catalog(
         estimate(eras, settings), examined, strict=True
     ):
         verdict = diagnose(measured, estimates, seen, rate)
-        rows += make_rows(measured, estimates, verdict, rate)
+        rows += make_rows(measured, estimates, seen, verdict, rate)
         doubts += verdict.doubts
         remarks += on_orders + Remarks(verdict.notices + cautions(measured, estimates))
     templates = {each.era.name: each.plan.template for each in eras}
@@ -88,7 +88,7 @@ def run_catalog(
 def measure_eras(
     catalog: Catalog,
     settings: Settings,
-    keep: Keep,
+    keep: Callable[[Prepared], Keep],
     *,
     progress: bool = False,
     out: PathLike | None = None,
@@ -98,7 +98,7 @@ def measure_eras(
     eras, remarks = [], Remarks(tuple(catalog.notices), tuple(catalog.rejected))
     for prepared, further in prepare_eras(catalog, settings, progress):
         remarks += further
-        if prepared and (measurements := measure(*prepared, keep)):
+        if prepared and (measurements := measure(*prepared, keep(prepared))):
             eras.append(Measured(*prepared, measurements))
             excerpts += filter(None, [excerpt(*prepared)])
     if not eras:
@@ -116,7 +116,7 @@ def likelihoods(
     """
     chosen = resolve_settings(settings, options)
     catalog = make_catalog(take_inventory(paths, chosen), chosen)
-    eras, _, remarks = measure_eras(catalog, chosen, _whole_likelihoods)
+    eras, _, remarks = measure_eras(catalog, chosen, lambda _: _whole_likelihoods)
     for file, reason in remarks.rejected:
         log.warning("%s: %s", file, reason)
     found = {e.era.metas[i].bjd: m.kept for e in eras for i, m in e.measurements.items()}

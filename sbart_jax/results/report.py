@@ -23,6 +23,8 @@ _SECTIONS = (
      "A planet moves no indicator. A trend with BERV points to the atmosphere or the detector."),
     ("Orders", plots.order_map,
      "Noise stays pale. A stripe shows a fault in one order, and a gradient an effect of colour."),
+    ("Line depth", plots.line_depths,
+     "A planet moves all lines alike, and activity does not. The grey band is the usual error."),
     ("Template and masks", plots.spectrum,
      "Telluric masks are widened to cover the lines at any BERV."),
     ("Posterior", plots.posterior_diagnostics, "Dashed red lines are the limits for a flag."),
@@ -94,8 +96,12 @@ def render(result: ResultRecord) -> str:
         "<h2>Warnings</h2>",
         f'<ul class="notices">{notices}</ul>' if notices else "<p>None.</p>",
     ]
+    is_there = {
+        plots.posterior_diagnostics: result.samples is not None,
+        plots.line_depths: "line_depths" in result.tables,
+    }
     for title, plot, caption in _SECTIONS:
-        if plot is plots.posterior_diagnostics and result.samples is None:
+        if not is_there.get(plot, True):
             continue
         try:
             body = f"<p>{caption}</p>{_image(plot, result, title)}"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from ..support.atomic import replacing, replacing_files
 from ..support.columns import as_table
+from ..support.errors import InputError
 from ..tables.exports import bin_nightly, write_exports
 from ..tables.record import ResultRecord, summary, verdict
 from ..tables.storage import read_result, save_result
@@ -54,6 +55,17 @@ class Result(ResultRecord):
     def rejected(self) -> "Table":
         """The `file` and `reason` of every spectrum that was left out."""
         return as_table(self.tables["rejected"], star=self.star)
+
+    @cached_property
+    def lines(self) -> "Table":
+        """One row for each spectral line in each exposure: lines.csv, read into memory.
+
+        Raises:
+            InputError: If the run was made without `lines=True`.
+        """
+        if self.line_table is None:
+            raise InputError("this result has no lines: run with --lines (lines=True)")
+        return as_table(self.line_table.columns(), star=self.star)
 
     def nightly(self) -> "Table":
         """The weighted mean velocity of each night and era."""

@@ -9,6 +9,7 @@ import numpy as np
 from ..support.columns import Columns
 from ..template.template import Template
 from .flags import FLAGS, HARMLESS
+from .lines import LineTable
 
 
 @dataclass(eq=False, repr=False)
@@ -19,6 +20,7 @@ class ResultRecord:
     templates: dict[str, Template]
     record: dict[str, Any]
     samples: Any
+    line_table: LineTable | None = None
 
 
 def verdict(result: ResultRecord) -> list[str]:

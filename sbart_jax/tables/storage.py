@@ -13,9 +13,10 @@ from ..support.text import file_safe
 from ..template.storage import write_template
 from ..template.template import Template
 from .exports import write_exports
+from .lines import LINES, stored
 from .record import ResultRecord
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD, SAMPLES, REPORT = "run.json", "samples.nc", "report.html"
 
 
@@ -56,10 +57,12 @@ def save_result(result: ResultRecord, folder: Path, overwrite: bool) -> None:
             write_exports(
                 rvs, result.record["star"], ["csv", *settings["export"]], staging, nightly=True
             )
+        lines = result.line_table.write(staging / LINES) if result.line_table else None
         files = sorted(path.name for path in staging.iterdir())
         layout = {
             "files": files,
             "templates": templates,
+            "lines_checksum": lines,
             "tables": {
                 name: {
                     "rows": len(next(iter(columns.values()), [])),
@@ -153,10 +156,13 @@ def read_result(folder: Path) -> ResultRecord:
             for era, name in layout["templates"].items()
         }
         samples = _read_samples(current(folder, SAMPLES)) if SAMPLES in layout["files"] else None
+        lines = None
+        if LINES in layout["files"]:
+            lines = stored(current(folder, LINES).absolute(), layout["lines_checksum"])
     except (KeyError, TypeError, OSError) as error:
         raise InputError(f"the result in {folder} is damaged: {error!r}") from error
     del record["format_version"]
-    return ResultRecord(tables, templates, record, samples)
+    return ResultRecord(tables, templates, record, samples, lines)
 
 
 def _read_samples(path: Path) -> Any:
