@@ -16,6 +16,7 @@ _HALF_LAG = 0.885  # of σ: where a Gaussian line's slope keeps half its correla
 _LOWEST_FREQUENCY = 0.15  # over the lines' σ: slower changes belong to the continuum
 _UNRESOLVED = 3e3  # m/s: the σ of lines that rotation has not broadened
 _NEAREST = 0.7  # of the lines' σ: a closer copy only moves and widens them
+_ECHO = 0.25  # of the lines' correlation with themselves
 _BRIGHTEST_SPOT = 0.03
 _PREFERRED = 4.0  # in χ²
 _FEWEST_FOR_HABIT = 7
@@ -102,7 +103,10 @@ def find_copies(spectra: Transforms, knot: float) -> Copies:
         # Activity moves the cores in all exposures, and so raises the bar there.
         score /= np.where(apart, 1, np.maximum(_spread(score, axis=0), 1))
     fraction = np.where(stands, free_width.fraction[rows, far], plain.fraction[rows, near])
-    return Copies(fraction, knot * lags[best], np.where(stands | explains, score[rows, best], 0))
+    # Evenly spaced lines resemble themselves at their spacing, so any change of theirs echoes.
+    echoes = apart[best] & (np.cos(lags[best, None] * spectra.frequency) @ spectra.power > _ECHO)
+    counts = (stands | explains) & ~echoes
+    return Copies(fraction, knot * lags[best], np.where(counts, score[rows, best], 0))
 
 
 def _is_off_the_disc(offset: np.ndarray, fraction: np.ndarray, sigma: float) -> np.ndarray:

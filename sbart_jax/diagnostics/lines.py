@@ -38,7 +38,7 @@ def find_lines(wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray) -> L
         if len(centres):
             owner[order] = len(found) + known[borders].searchsorted(np.arange(flux.shape[1]))
             at = np.interp(centres, np.arange(len(known)), wavelength[order, known])
-            found += [(order, *line) for line in zip(at, depths, strict=True)]
+            found += [(int(order), *line) for line in zip(at, depths, strict=True)]
     orders, centres, depths = np.reshape(found, (-1, 3)).T
     columns = {"order": orders.astype(int), "wavelength": centres, "depth": depths}
     return LineList(columns, np.where(owner < 0, len(found), owner))

@@ -61,6 +61,10 @@ def test_each_line_follows_its_own_motion_within_its_error(active):
     assert_means_agree(active, within=0.005)
 
 
+def test_moving_lines_at_even_spacings_are_no_second_spectrum(active):
+    assert not any(active.table["flags"])
+
+
 def test_the_plot_shows_shallow_lines_moving(active):
     shown = plots.line_depths(active, figure=Figure()).axes[1].containers[0][0].get_ydata()
     assert np.corrcoef(np.array(shown, float), ACTIVITY)[0, 1] > 0.95
