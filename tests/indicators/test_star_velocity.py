@@ -68,7 +68,14 @@ def test_twin_stars_give_none():
 
 
 @pytest.mark.parametrize(
-    ("folder", "rv"), [("gj699", -110.3e3), ("hd189733", -2.2e3), ("single/harpsn_sun", 0)]
+    ("folder", "rv"),
+    [
+        ("gj699", -110.3e3),
+        ("hd189733", -2.2e3),
+        ("single/harpsn_sun", 0),
+        ("lhs3154", -41.16e3),
+        ("hd149026", -18e3),
+    ],
 )
 def test_real_stars(shared, folder, rv):
     catalog = make_catalog(take_inventory(shared / "data" / folder, Settings()), Settings())
