@@ -36,6 +36,7 @@ nav:
   - exports.md
   - method.md
   - posteriors.md
+  - orbits.md
   - analyses.md
   - clusters.md
   - validation.md

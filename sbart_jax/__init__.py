@@ -9,18 +9,22 @@ __all__ = [
     "Exposure",
     "InputError",
     "Result",
+    "Series",
     "Settings",
     "Simulation",
     "Template",
     "likelihoods",
     "load",
     "run",
+    "series",
     "survey",
 ]
 
 if TYPE_CHECKING:
     from .pipeline.run import likelihoods, run
+    from .pipeline.series import series
     from .results.result import Result, load
+    from .results.series import Series
     from .simulate.simulation import Simulation
     from .spectra.exposure import Exposure
     from .support.errors import InputError
@@ -33,12 +37,14 @@ _HOMES = {
     "Exposure": "spectra.exposure",
     "InputError": "support.errors",
     "Result": "results.result",
+    "Series": "results.series",
     "Settings": "support.settings",
     "Simulation": "simulate.simulation",
     "Template": "template.template",
     "likelihoods": "pipeline.run",
     "load": "results.result",
     "run": "pipeline.run",
+    "series": "pipeline.series",
     "survey": "surveys.survey",
 }
 __getattr__, __dir__ = lazy_names(__name__, _HOMES, modules=("analysis", "model", "plots"))

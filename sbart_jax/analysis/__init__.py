@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 from ..support.lazy import lazy_names
 
 __all__ = [
+    "GuideComparison",
     "PosteriorComparison",
     "SelfConsistency",
     "ZeroPoints",
+    "compare_guides",
     "compare_posteriors",
     "compare_scatter",
     "nightly_zero_points",
@@ -18,6 +20,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from .consistency import SelfConsistency, self_consistency
+    from .guides import GuideComparison, compare_guides
     from .posteriors import PosteriorComparison, compare_posteriors
     from .precision import compare_scatter, template_size_scan, template_snr_ratio
     from .zero_points import ZeroPoints, nightly_zero_points
@@ -25,9 +28,11 @@ if TYPE_CHECKING:
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "GuideComparison": "guides",
         "PosteriorComparison": "posteriors",
         "SelfConsistency": "consistency",
         "ZeroPoints": "zero_points",
+        "compare_guides": "guides",
         "compare_posteriors": "posteriors",
         "compare_scatter": "precision",
         "nightly_zero_points": "zero_points",

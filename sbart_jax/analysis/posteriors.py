@@ -3,13 +3,15 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
 from ..core.likelihood import Likelihood, log_likelihood
-from ..inference import estimator
+from ..inference import estimator, sampling
+from ..inference.autoguide import is_autoguide
 from ..inference.estimate import Batch, Estimate
 from ..inference.mode import find_mode
 from ..spectra.exposure import Metadata
@@ -19,6 +21,7 @@ from ..support.errors import InputError
 from ..support.estimators import ESTIMATORS
 from ..support.options import suggestion
 from ..support.settings import Settings, parameters, resolve_settings
+from .methods import Methods, by_autoguide, by_function, by_name
 
 _METHODS = {
     name: {"method": method, **settings}
@@ -27,6 +30,7 @@ _METHODS = {
 }
 _GRID_POINTS = 201
 _NEGLIGIBLE = 18.0  # nats below the maximum
+_STRAYS = 1e-3  # of the draws
 
 
 class PosteriorComparison(NamedTuple):
@@ -47,21 +51,25 @@ class PosteriorComparison(NamedTuple):
 
 def compare_posteriors(
     likelihoods: Mapping[Any, Likelihood] | Sequence[Likelihood],
-    methods: Sequence[str] = ("laplace", "nuts", "vi", "vi-skewed"),
+    methods: Methods = ("laplace", "nuts", "vi", "vi-skewed"),
     **options: Any,
 ) -> PosteriorComparison:
     """Set each method beside a quadrature of the exact likelihood, under the default prior.
 
     Args:
         likelihoods: From `sbart_jax.likelihoods`, or a list of some of them.
-        methods: Any of `laplace`, `nuts`, `vi` and `vi-skewed`.
+        methods: Any of `laplace`, `nuts`, `vi` and `vi-skewed`, and methods of your own: a
+            function `(likelihood, key) -> draws of rv` in m/s, or a numpyro autoguide class.
+            Each is listed under its name, or under its key if `methods` is a dictionary.
         **options: Settings of the samplers, such as `seed` or `target_ess`.
     """
     labelled = dict(
         likelihoods.items() if isinstance(likelihoods, Mapping) else enumerate(likelihoods)
     )
-    for name in set(methods) - set(_METHODS):
-        raise InputError(f"unknown method {name!r}" + suggestion(name, _METHODS))
+    named = by_name(methods, taken="quadrature")
+    for method in named.values():
+        if not (callable(method) or (isinstance(method, str) and method in _METHODS)):
+            raise InputError(f"unknown method {method!r}" + suggestion(str(method), _METHODS))
     settings = resolve_settings(None, options)
     if not labelled or parameters(settings)[1:]:
         raise InputError("the comparison needs a likelihood, and is of the velocity alone")
@@ -72,9 +80,9 @@ def compare_posteriors(
         grid, exact = np.stack([_quadrature(compute, each) for each in data], axis=1)
         seconds = {"quadrature": (time.perf_counter() - started) / len(data)}
         found = {}
-        for name in methods:
+        for name, method in named.items():
             started = time.perf_counter()
-            found[name] = _estimate(compute, data, resolve_settings(settings, _METHODS[name]))
+            found[name] = _estimate(compute, data, name, method, settings)
             seconds[name] = (time.perf_counter() - started) / len(data)
     density = {"quadrature": exact} | {name: np.empty_like(exact) for name in found}
     rows: list[tuple] = []
@@ -83,19 +91,29 @@ def compare_posteriors(
         rows.append((label, "quadrature", *_moments(x, p), 0.0, seconds["quadrature"], ""))
         for name, estimates in found.items():
             density[name][row], *summary = _against(estimates[row], x, p)
-            rows.append((label, name, *summary, seconds[name], " ".join(estimates[row].flags)))
+            flags = estimates[row].flags + _beyond_grid(estimates[row], x)
+            rows.append((label, name, *summary, seconds[name], " ".join(flags)))
     names = ("exposure", "method", "mean", "width", "skew", "kl", "seconds", "flags")
     table = as_table(from_rows(names, rows))
     return PosteriorComparison(table, grid, density)
 
 
-def _estimate(compute: Compute, data: list[Likelihood], settings: Settings) -> list[Estimate]:
-    method, kept = estimator(settings.method), []
+def _estimate(
+    compute: Compute, data: list[Likelihood], name: str, method: Any, settings: Settings
+) -> list[Estimate]:
+    if isinstance(method, str):
+        settings = resolve_settings(settings, _METHODS[method])
+        keep, conclude = estimator(settings.method).keep, estimator(settings.method).conclude
+    elif is_autoguide(method):
+        keep, conclude = sampling.keep, partial(sampling.conclude_by, partial(by_autoguide, method))
+    else:
+        return by_function(name, method, data, settings.seed)
+    kept = []
     for index, likelihood in enumerate(data):
         stacked = compute.stack([likelihood])
         mode = compute.call(find_mode, stacked)
-        kept += method.keep(Batch(compute, stacked, mode, [Metadata(bjd=index)]), settings)
-    return method.conclude(kept, settings)
+        kept += keep(Batch(compute, stacked, mode, [Metadata(bjd=index)]), settings)
+    return conclude(kept, settings)
 
 
 def _quadrature(compute: Compute, likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +143,16 @@ def _quadrature(compute: Compute, likelihood: Likelihood) -> tuple[np.ndarray, n
 def _moments(x: np.ndarray, weight: np.ndarray | None = None) -> tuple[float, float, float]:
     mean = np.average(x, weights=weight)
     width = np.sqrt(np.average((x - mean) ** 2, weights=weight))
-    return float(mean), float(width), float(np.average(((x - mean) / width) ** 3, weights=weight))
+    skew = np.average(((x - mean) / width) ** 3, weights=weight) if np.ptp(x) else math.nan
+    return float(mean), float(width), float(skew)
+
+
+def _beyond_grid(estimate: Estimate, x: np.ndarray) -> tuple[str, ...]:
+    """Draws beyond the grid count as on its edge, so the divergence is then a lower limit."""
+    if estimate.draws is None:
+        return ()
+    strays = np.abs(estimate.draws - x.mean()) > (np.ptp(x) + x[1] - x[0]) / 2
+    return ("beyond_grid",) if strays.mean() > _STRAYS else ()
 
 
 def _against(estimate: Estimate, x: np.ndarray, exact: np.ndarray) -> tuple:

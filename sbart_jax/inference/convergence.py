@@ -1,11 +1,11 @@
-"""Rank-normalised R-hat and bulk effective sample size (Vehtari et al. 2021).
+"""Rank-normalised R-hat and bulk ESS (Vehtari et al. 2021), and the Pareto k of PSIS.
 
 They equal ArviZ's, which cannot be imported where the user's cache folder is not writable.
 """
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 from scipy.stats import rankdata
 
 Chains = Float[np.ndarray, "chains draws"]
@@ -25,6 +25,23 @@ def worst_convergence(draws: Float[np.ndarray, "chains draws parameters"]) -> tu
             r_hat += [_r_hat(bulk), _r_hat(tails)]
             ess.append(_effective_size(bulk))
     return float(np.max(r_hat)), float(np.min(ess))
+
+
+def pareto_k(log_weights: Float[np.ndarray, " draws"]) -> float:
+    """The shape of the importance weights' upper tail, by Zhang and Stephens's (2009) estimate."""
+    size = int(np.ceil(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights)))))
+    if size < 5 or not np.isfinite(log_weights.max()):
+        return np.inf
+    tail = np.exp(np.sort(log_weights)[-size - 1 :] - log_weights.max())
+    excess, points = tail[1:] - tail[0], 30 + int(np.sqrt(size))
+    quartile = excess[int(size / 4 + 0.5) - 1]
+    if not quartile > 1e-300:  # All weights are equal, or a few hold everything.
+        return -np.inf if tail[0] == 1 else np.inf
+    rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    rate = softmax(size * (np.log(-rates / shapes) - shapes - 1)) @ rates
+    # PSIS draws the estimate towards 0.5, with the weight of ten draws.
+    return float((np.log1p(-rate * excess).sum() + 5) / (size + 10))
 
 
 def _normal_scores(chains: Chains) -> Chains:

@@ -65,14 +65,16 @@ def log_density(target: Target, z: ByParameter, names: tuple[str, ...]) -> Scala
     """The log-posterior of the coordinates, but for a constant."""
     point, (low, high) = constrain(target, z), _past_faces(target, z)
     if isinstance(target.density, Likelihood):
-        value = _exact(target.density, point, names)
+        value = exact_log_likelihood(target.density, point, names)
     else:
         value = surrogate.evaluate(target.density, target.low, target.high, point, names)
     return value + (jax.nn.log_sigmoid(low) + jax.nn.log_sigmoid(-high)).sum()
 
 
 @partial(jax.jit, static_argnames="names")
-def _exact(likelihood: Likelihood, point: ByParameter, names: tuple[str, ...]) -> Scalar:
+def exact_log_likelihood(
+    likelihood: Likelihood, point: ByParameter, names: tuple[str, ...]
+) -> Scalar:
     return log_likelihood(likelihood, **dict(zip(names, point, strict=True)))
 
 
@@ -88,7 +90,7 @@ def make_target(
     if settings.surrogate:
         on_device = jax.device_put(likelihood)
         interpolant = surrogate.build_surrogate(
-            lambda point: float(_exact(on_device, np.array(point), names)),
+            lambda point: float(exact_log_likelihood(on_device, np.array(point), names)),
             names, mean, sigma, box, settings.surrogate_tolerance,
         )  # fmt: skip
         if interpolant:

@@ -26,7 +26,7 @@ _BLOCK, _MAX_BLOCKS = 150, 20
 _ELBO_TOLERANCE = 1e-3  # nats between blocks
 _DRAWS = 16_000
 # Where the log-weights scatter by less, the guide is as good as exact and k describes rounding.
-_HARMLESS_SPREAD = 0.2
+HARMLESS_SPREAD = 0.2
 _LAYERS = {"gaussian": 0, "skewed": 2}
 
 
@@ -128,7 +128,7 @@ def fit(targets: Sequence[Target], settings: Settings) -> list[Estimate]:
             )  # fmt: skip
             problems = {
                 "elbo_not_settled": not settled[row],
-                "high_pareto_k": not pareto_k < MAX_PARETO_K and spread[row] > _HARMLESS_SPREAD,
+                "high_pareto_k": not pareto_k < MAX_PARETO_K and spread[row] > HARMLESS_SPREAD,
             }
             estimates[index] = from_draws(
                 np.asarray(draws[row])[None], problems, {"pareto_k": pareto_k}

@@ -1,9 +1,18 @@
-"""The probabilistic model of one exposure, for use with any sampler or optimiser.
+"""The probabilistic models of one exposure and of an orbit, for any sampler or optimiser.
 
-Get the data with `sbart_jax.likelihoods`. All of it needs JAX in 64-bit mode.
+Get their data with `sbart_jax.likelihoods` and `sbart_jax.series`. All needs JAX in 64-bit mode.
 """
 
 from ..core.likelihood import Likelihood, Orders, log_likelihood
+from .orbit import keplerian, keplerian_model
 from .posterior import log_posterior, numpyro_model
 
-__all__ = ["Likelihood", "Orders", "log_likelihood", "log_posterior", "numpyro_model"]
+__all__ = [
+    "Likelihood",
+    "Orders",
+    "keplerian",
+    "keplerian_model",
+    "log_likelihood",
+    "log_posterior",
+    "numpyro_model",
+]

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..support.errors import InputError
 from ..tables.record import ResultRecord
-from .style import GREY, canvas
+from .style import GREY, canvas, literal
 
 
 def posterior_diagnostics(result: ResultRecord, *, figure: Figure | None = None) -> Figure:
@@ -61,8 +61,8 @@ def posterior_comparison(
     table = comparison.table
     exact = table[table["method"] == "quadrature"]
     x = comparison.grid[exposure] - exact["mean"][exposure]
-    panels["density"].fill_between(
-        x, comparison.density["quadrature"][exposure], color="0.85", label="quadrature"
+    shade = panels["density"].fill_between(
+        x, comparison.density["quadrature"][exposure], color="0.85"
     )
     panels["skew"].plot(exact["skew"], "_", color="k", markersize=12)
     for k, method in enumerate(list(comparison.density)[1:]):
@@ -70,14 +70,15 @@ def posterior_comparison(
         style: dict[str, Any] = {"color": f"C{k}", "markersize": 4}
         smooth = np.ones(1 if method == "laplace" else 3)
         density = np.convolve(comparison.density[method][exposure], smooth / len(smooth), "same")
-        panels["density"].plot(x, density, label=method, linewidth=1.1, **style)
+        panels["density"].plot(x, density, linewidth=1.1, **style)
         panels["mean"].plot((own["mean"] - exact["mean"]) / exact["width"], "o", **style)
         panels["width"].plot(100 * (own["width"] / exact["width"] - 1), "o", **style)
         panels["skew"].plot(own["skew"], "o", **style)
         panels["kl"].plot(own["kl"], "o", **style)
-        panels["cost"].barh(method, own["seconds"][0], color=f"C{k}")
+        panels["cost"].barh(literal(method), own["seconds"][0], color=f"C{k}")
     panels["density"].set(xlabel="RV − posterior mean, m/s", ylabel="Density")
-    panels["density"].legend(frameon=False)
+    names = [literal(method) for method in comparison.density]
+    panels["density"].legend([shade, *panels["density"].lines], names, frameon=False)
     labels = {
         "mean": "Error in the mean, σ",
         "width": "Error in the width, %",

@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import sbart_jax
-from sbart_jax.inference.convergence import worst_convergence
+from sbart_jax.inference.convergence import pareto_k, worst_convergence
 
 
 @pytest.mark.parametrize("memory", [-0.6, 0, 0.5, 0.95])
@@ -17,6 +17,12 @@ def test_r_hat_and_ess_equal_those_of_arviz(memory, shape):
     each = np.moveaxis(draws, 2, 0)
     expected = max(map(arviz.rhat, each)), min(map(arviz.ess, each))
     assert worst_convergence(draws) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("spread", [0.1, 1, 4])
+def test_pareto_k_equals_that_of_arviz(spread):
+    log_weights = np.random.default_rng(0).normal(-50, spread, 4000)
+    assert pareto_k(log_weights) == pytest.approx(float(arviz.psislw(log_weights)[1]), abs=1e-6)
 
 
 def test_chains_that_are_stuck_or_too_short_do_not_pass():

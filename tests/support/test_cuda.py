@@ -28,6 +28,9 @@ def use_every_kernel(exposures):
         {"jitter": True, "chromatic": True},
     ):
         sbart_jax.run(exposures, **options)
+    series = sbart_jax.series(exposures)
+    with jax.enable_x64(True):
+        series.log_likelihood(series.rv), series.log_likelihood(series.rv, 1.0)
     analysis.self_consistency(exposures, draws=2)
     analysis.compare_posteriors(list(sbart_jax.likelihoods(exposures).values())[:1], ["laplace"])
 

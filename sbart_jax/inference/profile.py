@@ -1,0 +1,90 @@
+"""From an exposure's pixels to its log-likelihood as a function of the velocity alone."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..core.likelihood import Likelihood
+from ..model.posterior import prior_bounds
+from ..model.profiles import Samples, make_profiles
+from ..support.compute import unstack
+from ..support.settings import Settings, parameters
+from .estimate import Batch
+from .joint import Gaussian
+from .laplace import gaussians
+from .surrogate import build_surrogate
+from .target import exact_log_likelihood
+
+Curve = Callable[[np.ndarray], np.ndarray]
+
+_CELLS = (16, 32, 64, 128, 256, 512, 1024)
+_RESAMPLING = 0.1  # of the interpolant's tolerance
+_REACH, _KERNEL_REACH = 8.0, 12.0  # standard deviations
+
+
+def keep(batch: Batch, settings: Settings) -> list[Samples | None]:
+    """None for an exposure that has no mode, or no interpolant within the tolerance."""
+    likelihoods = unstack(batch.likelihood, len(batch.metas))
+    return [
+        None if estimate.flags else _interpolated(jax.device_put(own), gaussian, settings)
+        for own, (gaussian, estimate) in zip(likelihoods, gaussians(batch, settings), strict=True)
+    ]
+
+
+def _interpolated(likelihood: Likelihood, laplace: Gaussian, settings: Settings) -> Samples | None:
+    mean, covariance = np.asarray(laplace.mean), np.asarray(laplace.covariance)
+    # Further parameters follow the velocity along Laplace's ridge, which marginalises a Gaussian.
+    ridge, names = covariance[0] / covariance[0, 0], parameters(settings)
+
+    def exact(point: tuple[float, ...]) -> float:
+        return float(exact_log_likelihood(likelihood, mean + ridge * (point[0] - mean[0]), names))
+
+    window, tolerance = np.array(prior_bounds(likelihood, "rv")), settings.surrogate_tolerance
+    found = build_surrogate(
+        exact, ("rv",), mean[:1], np.sqrt(covariance[0, :1]), window[:, None], tolerance
+    )
+    if found is None:
+        return None
+    low, high = float(found.low[0]), float(found.high[0])
+    return sampled(np.polynomial.Chebyshev(found.coefficients, (low, high)), low, high, tolerance)
+
+
+def sampled(curve: Curve, low: float, high: float, tolerance: float) -> Samples:
+    """At steps so short that a spline through them adds little to an error of `tolerance` nats."""
+    from scipy.interpolate import CubicSpline
+
+    for cells in _CELLS:
+        x = np.linspace(low, high, 2 * cells + 1)
+        values = curve(x)
+        if np.abs(CubicSpline(x[::2], values[::2])(x) - values).max() < _RESAMPLING * tolerance:
+            break
+    return Samples(low, high, values[::2])
+
+
+def gaussian_samples(mean: float, sigma: float) -> Samples:
+    z = np.linspace(-_REACH, _REACH, _CELLS[0] + 1)
+    return Samples(mean - _REACH * sigma, mean + _REACH * sigma, -(z**2) / 2)
+
+
+def blurred(samples: Samples, sigma: float, tolerance: float) -> Samples:
+    """The likelihood once a Gaussian error of `sigma` m/s, such as the drift's, is marginalised."""
+    from scipy.special import logsumexp
+
+    (low,), (step,), (pieces,), (mean,), (width,) = make_profiles([samples])
+    if sigma < 1e-4 * width:
+        return samples
+
+    def curve(rv: Float[np.ndarray, " points"]) -> np.ndarray:
+        first = np.maximum(rv - _KERNEL_REACH * sigma, low - _REACH * width)
+        last = np.minimum(rv + _KERNEL_REACH * sigma, samples.high + _REACH * width)
+        true = np.linspace(first, last, max(2 * len(pieces), 200))
+        cell = np.clip((true - low) // step, -1, len(pieces) - 2).astype(int)
+        x = (true - low) / step - np.maximum(cell, 0)
+        values = np.polynomial.polynomial.polyval(x, pieces.T[:, cell + 1], tensor=False)
+        return logsumexp(values - ((true - rv) / sigma) ** 2 / 2, axis=0) + np.log(last - first)
+
+    below, above = (math.hypot(end - mean, _REACH * sigma) for end in (low, samples.high))
+    return sampled(curve, float(mean - below), float(mean + above), tolerance)

@@ -1,0 +1,109 @@
+"""The likelihoods of a whole series, for models of the star's velocity through time."""
+
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..core.doppler import require_float64
+from ..inference.profile import gaussian_samples
+from ..model.profiles import Profiles, evaluate, evaluate_with_jitter, make_profiles
+from ..support.errors import InputError
+from ..tables.series_file import read_series, write_series
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Each exposure's likelihood of its velocity, as a small pytree. Made by `series`.
+
+    `len(series)` counts the exposures, and `series[mask]` or `series[indices]` selects some.
+
+    Attributes:
+        bjd: (exposures,) dates.
+        rv: The `rv` column of the run, m/s.
+        rv_err: Its `rv_err` column.
+    """
+
+    bjd: np.ndarray
+    rv: np.ndarray
+    rv_err: np.ndarray
+    _profiles: Profiles
+    _instrument: tuple[str, ...] = field(metadata={"static": True})
+    _flags: tuple[str, ...] = field(metadata={"static": True})
+
+    @property
+    def instrument(self) -> np.ndarray:
+        """Each exposure's era, such as `HARPS15`. Every era has a zero point of its own."""
+        return np.array(self._instrument, str)
+
+    @property
+    def flags(self) -> np.ndarray:
+        """Each exposure's `flags` column."""
+        return np.array(self._flags, str)
+
+    def log_likelihood(self, rv: ArrayLike, jitter: ArrayLike | None = None) -> Array:
+        """ln P(all spectra | velocities), but for a constant: the sum of `log_likelihoods`."""
+        return self.log_likelihoods(rv, jitter).sum(axis=-1)
+
+    def log_likelihoods(self, rv: ArrayLike, jitter: ArrayLike | None = None) -> Array:
+        """Each exposure's log-likelihood. It works under `jit`, `grad` and `vmap`, in 64-bit mode.
+
+        Each integrates to 1 over the velocity, so a Gaussian one is ln N(rv; `self.rv`,
+        `self.rv_err`). Beyond the range that was interpolated it falls as a parabola.
+
+        Args:
+            rv: (..., exposures) velocities on the scale of the `rv` column, m/s.
+            jitter: Width of Gaussian noise on the velocities, which is integrated out, m/s. One
+                value, or one an exposure.
+        """
+        rv = jnp.asarray(rv)
+        require_float64(rv, "rv")
+        if rv.shape[-1:] != (len(self),):
+            raise InputError(f"rv has the shape {rv.shape}, but there are {len(self)} exposures")
+        if jitter is None:
+            return evaluate(self._profiles, rv.astype(float))
+        both = jnp.broadcast_arrays(rv.astype(float), jnp.asarray(jitter, float))
+        return evaluate_with_jitter(self._profiles, *both)
+
+    def as_gaussian(self) -> "Series":
+        """The series that a fit to the table assumes: Gaussians of `rv` and `rv_err`."""
+        samples = map(gaussian_samples, self.rv.tolist(), self.rv_err.tolist())
+        return replace(self, _profiles=make_profiles(list(samples)))
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the series to one file, a NumPy archive (.npz)."""
+        columns = {name: getattr(self, name) for name in ("bjd", "rv", "rv_err")}
+        columns |= {"instrument": self.instrument, "flags": self.flags} | self._profiles._asdict()
+        write_series(jax.device_get(columns), Path(path).expanduser(), overwrite)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Series":
+        """Restore a series that `save` wrote."""
+        columns = read_series(Path(path).expanduser())
+        return from_columns(columns, Profiles(*(columns[name] for name in Profiles._fields)))
+
+    def __len__(self) -> int:
+        return len(self._instrument)
+
+    def __getitem__(self, chosen: Any) -> "Series":
+        rows = np.atleast_1d(np.arange(len(self))[chosen])
+        return replace(
+            jax.tree.map(lambda leaf: leaf[rows], self),
+            _instrument=tuple(self._instrument[row] for row in rows),
+            _flags=tuple(self._flags[row] for row in rows),
+        )
+
+    def __repr__(self) -> str:
+        return f"Series of {len(self)} exposures by {', '.join(sorted({*self._instrument}))}"
+
+
+def from_columns(columns: dict[str, np.ndarray], profiles: Profiles) -> Series:
+    instrument, flags = (tuple(columns[name].tolist()) for name in ("instrument", "flags"))
+    return Series(columns["bjd"], columns["rv"], columns["rv_err"], profiles, instrument, flags)

@@ -1,0 +1,61 @@
+"""A series of likelihoods as a NumPy archive."""
+
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..support.atomic import replacing
+from ..support.columns import Columns
+from ..support.errors import InputError
+
+FORMAT_VERSION = 1
+_CONTENT = "sbart-jax series"
+_TEXTS = ("instrument", "flags")
+_NUMBERS = ("bjd", "rv", "rv_err", "low", "step", "pieces", "mean", "width")
+
+
+def write_series(arrays: Columns, path: Path, overwrite: bool) -> None:
+    members: dict[str, Any] = {"content": _CONTENT, "format_version": FORMAT_VERSION} | arrays
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path, overwrite=overwrite) as temporary, temporary.open("wb") as file:
+            np.savez_compressed(file, **members)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}") from error
+
+
+def read_series(path: Path) -> Columns:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            arrays = {}
+            for name in archive.namelist():
+                with archive.open(name) as member:
+                    arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
+        return _checked(arrays)
+    except InputError as error:
+        raise InputError(f"series {path}: {error}") from error
+    except OSError as error:
+        raise InputError(f"series {path}: {error.strerror}") from error
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError) as error:
+        raise InputError(f"series {path}: damaged, or not a series: {error}") from error
+
+
+def _checked(arrays: Columns) -> Columns:
+    if str(arrays.get("content")) != _CONTENT:
+        raise InputError("not a series written by sbart-jax")
+    if (version := int(arrays["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"has format version {version}, newer than this release reads "
+            f"({FORMAT_VERSION}): upgrade sbart-jax"
+        )
+    arrays = {name: arrays[name] for name in _TEXTS + _NUMBERS}
+    count, pieces, _ = arrays["pieces"].shape
+    for name, values in arrays.items():
+        if values.shape != ((count, pieces, 4) if name == "pieces" else (count,)):
+            raise ValueError(f"{name} has the shape {values.shape}")
+        if name in _NUMBERS and not (values.dtype == float and np.isfinite(values).all()):
+            raise ValueError(f"{name} is not finite float64")
+    return arrays
