@@ -50,11 +50,11 @@ def series(
 
 def _profiles(catalog: Catalog, settings: Settings, progress: bool) -> dict[tuple, Samples]:
     """By era and date."""
-    settings = replace(settings, method="laplace", precision="float64")
+    settings = replace(settings, method="laplace", precision="float64", lines=False)
     keep = partial(profile.keep, settings=settings)
     return {
         (measured.era.name, measured.era.metas[index].bjd): measurement.kept
-        for measured in measure_eras(catalog, settings, keep, progress=progress)[0]
+        for measured in measure_eras(catalog, settings, lambda _: keep, progress=progress)[0]
         for index, measurement in measured.measurements.items()
         if measurement.kept
     }
