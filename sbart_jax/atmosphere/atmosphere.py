@@ -1,0 +1,63 @@
+"""The atmosphere over one era's spectra."""
+
+import numpy as np
+
+from ..core.absorption import MARGIN
+from ..core.placement import Spectrum
+from ..spectra.pixels import Pixels
+from ..support.compute import Compute, unstack
+from ..support.constants import log_factor
+from .correction import divide, model_error
+from .fit import AirFit, Belief, HostState, fit_air
+from .tables import STEP, Depths
+from .transmittance import absorption_and_derivatives
+from .windows import Cutout, OnSlots, Windows, cut
+
+
+class Atmosphere:
+    """The tables that an era needs, on a device. Safe to use from several threads.
+
+    A `berv` is the barycentric correction of the pixels' wavelengths, m/s.
+    """
+
+    def __init__(self, compute: Compute, depths: Depths, windows: Windows) -> None:
+        self.depths, self.windows = depths, windows
+        self._compute = compute.single()
+        self._tables, self._window_tables = self._compute.stack(
+            [(depths.blocks, depths.blocks[:, windows.block])]
+        )
+
+    def cutout(self, pixels: Pixels, berv: float) -> Cutout:
+        return cut(self.depths, self.windows, pixels, log_factor(berv))
+
+    def fit(
+        self, cutout: Cutout, star: OnSlots | None, belief: Belief, start: HostState | None = None
+    ) -> AirFit:
+        position = self._compute.stack([cutout.position])
+
+        def absorption(state: HostState) -> np.ndarray:
+            found = self._compute.call(
+                absorption_and_derivatives, self._window_tables, state[None], position
+            )
+            return np.asarray(found)[0]
+
+        return fit_air(absorption, cutout, star, belief, start)
+
+    def corrected(self, pixels: Pixels, berv: float, fit: AirFit) -> Pixels:
+        """With the deep cores masked, and the model's uncertainty in the errors."""
+        origin = np.float64(self.depths.first + log_factor(berv))
+        own = origin, fit.state, np.float64(model_error(fit)), Spectrum(*pixels[:4])
+        divided = self._compute.call(divide, self._tables, *self._compute.stack([own]))
+        flux, error, good = unstack(divided, 1)[0]
+        return pixels._replace(flux=flux, error=error, good=good)
+
+
+def rough_transmittance(
+    depths: Depths, water: float, dry: float, resolution: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """ln λ in the observatory's frame, and the transmittance under a box profile, for masks."""
+    depth = (water * depths.blocks[1] + dry * depths.blocks[5])[:, MARGIN:-MARGIN].ravel()
+    half = max(round(0.6 / (resolution * STEP)), 1)
+    sums = np.pad(np.exp(-depth), (half + 1, half), "edge").cumsum(dtype=float)
+    passed = (sums[2 * half + 1 :] - sums[: -2 * half - 1]) / (2 * half + 1)
+    return depths.first + STEP * np.arange(len(passed)), passed

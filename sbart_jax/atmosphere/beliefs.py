@@ -1,0 +1,54 @@
+"""What is expected of the air before an exposure is fitted. Headers are only a start."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..spectra.exposure import Metadata
+from ..support.constants import SPEED_OF_LIGHT
+from .fit import AirFit, Belief
+from .tables import REFERENCE_PRESSURE
+from .transmittance import Air
+
+_SCALE_HEIGHT = 8700.0  # m, as the mean pressures of observatories follow it
+_USUAL_AIRMASS, _USUAL_WATER = 1.3, 3.0  # and mm
+_OF_AN_ERA = Air(100.0, 3.0, 0.15, 0.15, 12.0, 10.0, 300.0, 0.25, 0.3)
+# The instrument's profile is fitted once an era; the weather changes from night to night.
+_OF_AN_EXPOSURE = Air(100.0, 3.0, 0.06, 0.01, 8.0, 5.0, 50.0, 0.0, 0.0)
+
+
+def log_pressure(meta: Metadata) -> float:
+    """ln of the site's pressure over the tables'; 0 for an unknown site."""
+    return float(np.nan_to_num(-meta.elevation / _SCALE_HEIGHT - math.log(REFERENCE_PRESSURE)))
+
+
+def _amounts(meta: Metadata) -> dict[str, float]:
+    airmass = meta.airmass if meta.airmass >= 1 else _USUAL_AIRMASS
+    water = meta.water_vapour if meta.water_vapour > 0 else _USUAL_WATER
+    return {"water": airmass * water, "dry": airmass * math.exp(log_pressure(meta))}
+
+
+def first_belief(meta: Metadata, resolution: float) -> Belief:
+    """With nothing known but the header."""
+    site, width = log_pressure(meta), math.log(SPEED_OF_LIGHT / resolution)
+    mean = Air(0.0, 0.0, site, site, 0.0, 0.0, 0.0, width, math.log(2))
+    return Belief(mean._replace(**_amounts(meta)), _OF_AN_ERA)
+
+
+def later_belief(meta: Metadata, typical: Air) -> Belief:
+    """Once the era's `typical` air and profile are known."""
+    return Belief(typical._replace(**_amounts(meta)), _OF_AN_EXPOSURE)
+
+
+def typical_air(fits: Sequence[AirFit]) -> Air:
+    return Air(*np.median([fit.state for fit in fits], axis=0).tolist())
+
+
+def zenith_water(fit: AirFit, meta: Metadata) -> tuple[float, float]:
+    """mm, and its error. An unknown airmass is taken from the dry column."""
+    air, airmass = fit.air, meta.airmass
+    if not airmass >= 1:
+        measured = fit.dry_err < 0.1 * air.dry
+        airmass = max(air.dry / math.exp(log_pressure(meta)), 1.0) if measured else _USUAL_AIRMASS
+    return air.water / airmass, fit.water_err / airmass

@@ -1,0 +1,89 @@
+"""The transmittance for a state of the air and a profile of the instrument."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from ..core import absorption
+from ..core.arrays import Scalar, Values
+from .tables import PRESSURE_STEP, STEP, WARMING
+
+
+class Air(NamedTuple):
+    """All that sets the transmittance. As an array, it has these in this order.
+
+    Attributes:
+        water: mm along the line of sight.
+        dry: The column of the other gases, in zenith columns of the tables' site.
+        wet_pressure: ln of the pressure that shapes water's lines, over the tables' own.
+        dry_pressure: The same for the other gases.
+        wet_warming: K by which the water is warmer than in the tables.
+        dry_warming: The same for the other gases.
+        shift: m/s by which the lines lie to the red: wind, and the wavelengths' zero point.
+        log_width: ln of the profile's full width at half height, in m/s.
+        log_exponent: ln of its exponent, which is 2 for a Gaussian and more for a flat top.
+    """
+
+    water: Any
+    dry: Any
+    wet_pressure: Any
+    dry_pressure: Any
+    wet_warming: Any
+    dry_warming: Any
+    shift: Any
+    log_width: Any
+    log_exponent: Any
+
+
+State = Float[Values, f"{len(Air._fields)}"]
+Tables = Float[Values, "8 blocks points"]
+
+
+def _mixture(pressure: Scalar, warming: Scalar) -> Float[Array, "4"]:
+    """Weights of a gas's four tables: a parabola in ln P, and a line in temperature."""
+    x, warmer = pressure / PRESSURE_STEP, warming / WARMING
+    return jnp.stack([x * (x - 1) / 2, 1 - x**2 - warmer, x * (x + 1) / 2, warmer])
+
+
+def table_weights(state: State) -> Float[Array, "8"]:
+    air = Air(*jnp.asarray(state))
+    return jnp.concatenate(
+        [
+            air.water * _mixture(air.wet_pressure, air.wet_warming),
+            air.dry * _mixture(air.dry_pressure, air.dry_warming),
+        ]
+    )
+
+
+def transfer_of(state: State) -> absorption.Transfer:
+    air = Air(*jnp.asarray(state))
+    return absorption.transfer_function(
+        jnp.exp(air.log_width), jnp.exp(air.log_exponent), air.shift
+    )
+
+
+def absorbed_blocks(tables: Tables, state: State) -> absorption.Blocks:
+    state = state.astype(tables.dtype)
+    depth = sum(weight * table for weight, table in zip(table_weights(state), tables, strict=True))
+    return absorption.absorbed(jnp.maximum(depth, -1), transfer_of(state))
+
+
+def transmittance(
+    tables: Tables, state: State, log_wavelength: Float[Values, "*shape"], origin: Scalar
+) -> Float[Array, "*shape"]:
+    """`origin` is the ln λ, in the frame of `log_wavelength`, at which the tables begin."""
+    position = (log_wavelength - origin) / STEP
+    return 1 - absorption.sample(absorbed_blocks(tables, state), position)
+
+
+def absorption_and_derivatives(
+    tables: Tables, state: State, position: Float[Values, "windows slots"]
+) -> Float[Array, "terms windows slots"]:
+    """1 − transmittance at positions on the tables' grid, then its derivatives by the state."""
+    state = state.astype(tables.dtype)
+    blocks, linear = jax.linearize(lambda at: absorbed_blocks(tables, at), state)
+    terms = jnp.concatenate([blocks[None], jax.vmap(linear)(jnp.eye(len(state), dtype=state.dtype))])
+    return jax.vmap(absorption.sample, (0, None))(terms, position)

@@ -1,0 +1,108 @@
+"""The stretches of spectrum on which the air is fitted. Each is one block of the tables."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..core.absorption import MARGIN, STRIDE
+from ..spectra.pixels import Pixels
+from .tables import STEP, Depths
+
+# Every instrument has the same shape, so one compilation serves all.
+WINDOWS, SLOTS = 32, 256
+_DRY_WINDOWS = 10
+_MOST_IN_ORDER = 3
+_USUAL = (6.0, 1.3)  # mm of water and dry columns along the line of sight
+_STAR_RESIDUAL = 0.02  # A higher S/N than this allows does not make a window better.
+
+OnSlots = Float[np.ndarray, "windows slots"]
+
+
+class Windows(NamedTuple):
+    order: Int[np.ndarray, " windows"]
+    block: Int[np.ndarray, " windows"]
+
+
+class Cutout(NamedTuple):
+    """An exposure's pixels in the windows.
+
+    Attributes:
+        log_wavelength: In the barycentric frame.
+        position: On the grid that the windows' blocks form when laid end to end.
+        flux: With a mean of 1 in each window.
+        variance: Of that flux.
+        good: The slots that hold a good pixel.
+    """
+
+    log_wavelength: OnSlots
+    position: OnSlots
+    flux: OnSlots
+    variance: OnSlots
+    good: Bool[np.ndarray, "windows slots"]
+
+
+def choose_windows(depths: Depths, pixels: Pixels, shift: float) -> Windows:
+    """Those that say most about water and about the other gases, spread over the orders.
+
+    `shift` is the exposure's barycentric correction in ln λ.
+    """
+    order, block, quality = _candidates(depths, pixels, shift)
+    wet, dry = (
+        amount * depths.blocks[table, :, MARGIN:-MARGIN:2]
+        for amount, table in zip(_USUAL, (1, 5), strict=True)
+    )
+    passed = np.exp(-wet - dry)
+    chosen: list[int] = []
+    for depth, count in ((dry, _DRY_WINDOWS), (wet, WINDOWS)):
+        score = quality * (depth * passed**2).var(axis=1)[block]
+        ranking = [i for i in np.argsort(-score)[: 8 * WINDOWS].tolist() if i not in chosen]
+        ranking = [i for i in ranking if score[i] > 1e-4 * score.max()] or ranking[:1]
+        taken = np.zeros(len(pixels.flux), int)
+        crowded = {}
+        for index in ranking:
+            crowded[index] = taken[order[index]] // _MOST_IN_ORDER
+            taken[order[index]] += 1
+        # A crowded order gives way to another, unless that has next to no lines.
+        ranking.sort(key=lambda index: -score[index] / 4.0 ** crowded[index])
+        chosen += ranking[: count - len(chosen)]
+    # Block -1 lies outside the tables, and so leaves a window empty.
+    spare = (0, WINDOWS - len(chosen))
+    return Windows(np.pad(order[chosen], spare), np.pad(block[chosen], spare, constant_values=-1))
+
+
+def _candidates(
+    depths: Depths, pixels: Pixels, shift: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Order, block and summed weight of each block that an order crosses."""
+    thin = np.s_[:, ::4]
+    count = depths.blocks.shape[1]
+    block = np.floor(depths.position(pixels.log_wavelength[thin] - shift) / STRIDE).astype(int)
+    good = pixels.good[thin] & (block >= 0) & (block < count)
+    label = (np.arange(len(block))[:, None] * count + block)[good]
+    number, flux, error = (
+        np.bincount(label, values, minlength=1)
+        for values in (None, pixels.flux[thin][good], pixels.error[thin][good])
+    )
+    found = np.flatnonzero(flux > 0) if (flux > 0).any() else np.zeros(1, int)
+    noise = error[found] / np.maximum(flux[found], 1e-300)
+    return *np.divmod(found, count), number[found] / (noise**2 + _STAR_RESIDUAL**2)
+
+
+def cut(depths: Depths, windows: Windows, pixels: Pixels, shift: float) -> Cutout:
+    """The pixels nearest to each window's middle."""
+    middles = depths.first + STEP * STRIDE * (windows.block + 0.5) + shift
+    rows = pixels.log_wavelength
+    centre = [rows[o].searchsorted(m) for o, m in zip(windows.order, middles, strict=True)]
+    column = np.array(centre)[:, None] + np.arange(SLOTS) - SLOTS // 2
+    at = windows.order[:, None], column.clip(0, rows.shape[1] - 1)
+    inside = depths.position(rows[at] - shift) - STRIDE * windows.block[:, None]
+    good = pixels.good[at] & (at[1] == column) & (inside >= 0) & (inside < STRIDE)
+    good &= windows.block[:, None] >= 0
+    flux, error = (good * values[at].astype(float) for values in (pixels.flux, pixels.error))
+    count = np.maximum(good.sum(axis=1, keepdims=True), 1)
+    level = flux.sum(axis=1, keepdims=True) / count
+    lit = level > 3 * error.sum(axis=1, keepdims=True) / count**1.5
+    level, good = np.where(lit, level, 1), good & lit
+    position = good * inside + STRIDE * np.arange(WINDOWS)[:, None]
+    return Cutout(rows[at], position, flux / level, np.where(good, error / level, 1) ** 2, good)
