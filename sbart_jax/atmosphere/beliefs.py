@@ -23,7 +23,8 @@ def log_pressure(meta: Metadata) -> float:
     return float(np.nan_to_num(-meta.elevation / _SCALE_HEIGHT - math.log(REFERENCE_PRESSURE)))
 
 
-def _amounts(meta: Metadata) -> dict[str, float]:
+def expected_amounts(meta: Metadata) -> dict[str, float]:
+    """`water` and `dry`, as in `Air`."""
     airmass = meta.airmass if meta.airmass >= 1 else _USUAL_AIRMASS
     water = meta.water_vapour if meta.water_vapour > 0 else _USUAL_WATER
     return {"water": airmass * water, "dry": airmass * math.exp(log_pressure(meta))}
@@ -33,12 +34,12 @@ def first_belief(meta: Metadata, resolution: float) -> Belief:
     """With nothing known but the header."""
     site, width = log_pressure(meta), math.log(SPEED_OF_LIGHT / resolution)
     mean = Air(0.0, 0.0, site, site, 0.0, 0.0, 0.0, width, math.log(2))
-    return Belief(mean._replace(**_amounts(meta)), _OF_AN_ERA)
+    return Belief(mean._replace(**expected_amounts(meta)), _OF_AN_ERA)
 
 
 def later_belief(meta: Metadata, typical: Air) -> Belief:
     """Once the era's `typical` air and profile are known."""
-    return Belief(typical._replace(**_amounts(meta)), _OF_AN_EXPOSURE)
+    return Belief(typical._replace(**expected_amounts(meta)), _OF_AN_EXPOSURE)
 
 
 def typical_air(fits: Sequence[AirFit]) -> Air:

@@ -19,8 +19,7 @@ _PER_MISFIT = 2.0  # Neighbouring pixels share the model's error, so it averages
 def model_error(fit: AirFit) -> float:
     """The uncertainty that a corrected pixel is given, as a fraction of the depth removed."""
     of_water = min(fit.water_err / max(fit.air.water, 1e-9), 1.0)
-    misfit = max(fit.misfit**2 - 2 * fit.misfit_err**2, 0) ** 0.5
-    return max(_LEAST_MODEL_ERROR, _PER_MISFIT * misfit, _PER_MISFIT * of_water)
+    return max(_LEAST_MODEL_ERROR, _PER_MISFIT * fit.sure_misfit, _PER_MISFIT * of_water)
 
 
 def divide(

@@ -43,6 +43,11 @@ class AirFit(NamedTuple):
     def air(self) -> Air:
         return Air(*self.state.tolist())
 
+    @property
+    def sure_misfit(self) -> float:
+        """The part of the misfit that noise cannot explain."""
+        return max(self.misfit**2 - 2 * self.misfit_err**2, 0) ** 0.5
+
 
 class Belief(NamedTuple):
     """A Gaussian prior on the state. A spread of 0 holds a value fixed."""

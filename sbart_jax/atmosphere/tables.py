@@ -19,6 +19,7 @@ from ..support.constants import SPEED_OF_LIGHT
 PATH = Path(__file__).parent / "data" / "optical_depth.npz"
 FIRST, STEP = math.log(3800.0), SPACING / SPEED_OF_LIGHT  # ln λ, Å in vacuum
 PIECE, PIECES = 64 * STRIDE, 38  # points that are stored together; they reach 1803 nm
+LAST = FIRST + STEP * PIECE * PIECES
 REFERENCE_PRESSURE = 0.77  # atm
 PRESSURE_STEP = 0.25  # in ln P
 WARMING = 10.0  # K

@@ -85,5 +85,7 @@ def absorption_and_derivatives(
     """1 − transmittance at positions on the tables' grid, then its derivatives by the state."""
     state = state.astype(tables.dtype)
     blocks, linear = jax.linearize(lambda at: absorbed_blocks(tables, at), state)
-    terms = jnp.concatenate([blocks[None], jax.vmap(linear)(jnp.eye(len(state), dtype=state.dtype))])
+    terms = jnp.concatenate(
+        [blocks[None], jax.vmap(linear)(jnp.eye(len(state), dtype=state.dtype))]
+    )
     return jax.vmap(absorption.sample, (0, None))(terms, position)

@@ -16,7 +16,7 @@ from .arrays import (
 )
 
 
-def basis(phase: OnPixels) -> tuple[OnPixels, OnPixels, OnPixels, OnPixels]:
+def basis(phase: Float[Values, "*shape"]) -> tuple[Float[Values, "*shape"], ...]:
     """Values of the basis functions of knots -1, 0, 1 and 2, for a phase in [0, 1)."""
     rest = 1 - phase
     return (

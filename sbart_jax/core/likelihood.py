@@ -21,6 +21,7 @@ from .arrays import (
 )
 from .blocks import map_orders
 from .doppler import log_shift, require_float64
+from .elimination import least_squares
 
 
 class Orders(NamedTuple):
@@ -36,8 +37,9 @@ class Orders(NamedTuple):
         envelope: (orders, pixels), a fixed smooth factor on the template, about 1. It holds what
             a straight line cannot follow of the blaze, and is exactly 1 in the paper's model.
         template: (orders, knots), coefficients of the template's cubic B-spline.
-        continuum: (orders, 2), a first fit of intercept and slope. The likelihood does not depend
-            on it: it is subtracted so that the sums stay small.
+        continuum: (orders, terms), a first fit of the polynomial that is marginalised: intercept
+            and slope, and for broad lines the higher terms too. The likelihood does not depend on
+            its values: it is subtracted so that the sums stay small.
         colour: (orders,), ln(λ / λ_pivot) of each order's first knot.
     """
 
@@ -86,8 +88,18 @@ def gram(rows: Float[Values, "rows pixels"]) -> Float[Array, "rows rows"]:
 
 
 def continuum_level(order: Orders) -> OnPixels:
-    """The first fit of one order's straight continuum, at each pixel."""
-    return order.continuum[0] + order.continuum[1] * order.abscissa
+    """The first fit of the terms of one order's continuum that are marginalised, at each pixel."""
+    return polynomial(order.continuum, order.abscissa)
+
+
+def polynomial(coefficients: Float[Values, " terms"], z: OnPixels) -> OnPixels:
+    """With the constant term first."""
+    return jnp.polyval(coefficients[::-1], z, unroll=len(coefficients))
+
+
+def continuum_columns(order: Orders, values: OnPixels) -> list[OnPixels]:
+    """`values` times each power of the abscissa that is marginalised."""
+    return [values, *(order.abscissa**k * values for k in range(1, len(order.continuum)))]
 
 
 def shifted_template(order: Orders, shift: ArrayLike) -> OnPixels:
@@ -95,30 +107,13 @@ def shifted_template(order: Orders, shift: ArrayLike) -> OnPixels:
     return order.envelope * bspline.evaluate(order.template, order.knot, order.phase - shift)
 
 
-def solve_continuum(
-    moments: Float[Array, "*orders 3 3"],
-) -> tuple[Float[Array, "*orders 2"], Float[Array, "*orders"], Float[Array, "*orders"]]:
-    """From the (..., 3, 3) weighted products of T, zT and the residual: the best (..., 2)
-    intercept and slope, the χ² that remains, and ln|A|. An empty order gives zeros."""
-    a, b, d = moments[..., 0, 0], moments[..., 0, 1], moments[..., 1, 1]
-    p, q = moments[..., 0, 2], moments[..., 1, 2]
-    determinant = a * d - b * b
-    determinant = jnp.where(determinant > 1e-12 * a * d, determinant, jnp.inf)
-    intercept, slope = (d * p - b * q) / determinant, (a * q - b * p) / determinant
-    return (
-        jnp.stack([intercept, slope], axis=-1),
-        moments[..., 2, 2] - intercept * p - slope * q,
-        jnp.log(jnp.where(jnp.isinf(determinant), 1.0, determinant)),
-    )
-
-
-def order_moments(order: Orders, shift: Array) -> Float[Array, "3 3"]:
-    """The (3, 3) weighted products of T, zT and the residual, with T moved by `shift` knots."""
+def order_moments(order: Orders, shift: Array) -> Float[Array, "columns columns"]:
+    """The weighted products of T, zT, … and the residual, with T moved by `shift` knots."""
     template = shifted_template(order, shift)
     residual = order.flux - continuum_level(order) * template
     used = order.weight > 0
     root = jnp.where(used, jnp.sqrt(jnp.where(used, order.weight, 1)), 0)
-    return gram(root * jnp.stack([template, order.abscissa * template, residual]))
+    return gram(root * jnp.stack([*continuum_columns(order, template), residual]))
 
 
 def log_likelihood(
@@ -150,10 +145,10 @@ def log_likelihood(
             extra = (jnp.asarray(jitter, dtype) * model) ** 2
             order = order._replace(weight=order.weight / (1 + order.weight * extra))
         shift = knot_shift(likelihood, velocity).astype(dtype)
-        _, chi2, log_determinant = solve_continuum(order_moments(order, shift))
+        _, chi2, log_determinant = least_squares(order_moments(order, shift))
         used = order.weight > 0
         log_weights = jnp.log(jnp.where(used, order.weight, 1)).sum(dtype=jnp.float64)
-        freedom = jnp.maximum(used.sum() - 2, 0)
+        freedom = jnp.maximum(used.sum() - len(order.continuum), 0)
         return (log_weights - chi2 - log_determinant - freedom * jnp.log(2 * jnp.pi)) / 2
 
     return map_orders(one_order, likelihood.orders).sum()

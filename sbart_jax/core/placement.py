@@ -22,7 +22,8 @@ from .arrays import (
 )
 from .blocks import map_orders
 from .doppler import log_shift
-from .likelihood import Likelihood, Orders, gram
+from .elimination import least_squares
+from .likelihood import Likelihood, Orders, gram, polynomial
 
 _MAX_CLIPPING_ROUNDS = 10
 
@@ -80,26 +81,19 @@ def abscissa(log_wavelength: OnPixels) -> OnPixels:
     return 2 * excess / excess[-1] - 1
 
 
-def polynomial(coefficients: Float[Values, " terms"], z: OnPixels) -> OnPixels:
-    """With the constant term first."""
-    return jnp.polyval(coefficients[::-1], z, unroll=len(coefficients))
-
-
 def _fit_continuum(
     z: OnPixels, template: OnPixels, flux: OnPixels, weight: OnPixels, degree: int
 ) -> tuple[Float[Array, " terms"], Scalar, Scalar]:
     """The polynomial that scales the template to the flux, its weighted mean, and the χ²."""
     root = jnp.sqrt(weight)
     products = gram(jnp.stack([root * template * z**k for k in range(degree + 1)] + [root * flux]))
-    normal, right = products[:-1, :-1], products[:-1, -1]
-    # The ridge keeps an order with few pixels, or none, solvable.
-    total = jnp.where(normal[0, 0] > 0, normal[0, 0], 1)
-    coefficients = jnp.linalg.solve(normal + 1e-12 * total * jnp.eye(degree + 1), right)
-    return coefficients, right[0] / total, products[-1, -1] - right @ coefficients
+    coefficients, chi2, _ = least_squares(products)
+    return coefficients, products[0, -1] / jnp.where(products[0, 0] > 0, products[0, 0], 1), chi2
 
 
 def place(
     spectrum: Spectrum,
+    scored: Bool[Values, "orders pixels"],
     grid: Grid,
     curve: Curve,
     start: Scalar,
@@ -107,18 +101,22 @@ def place(
     log_pivot: Scalar,
     *,
     degree: int,
+    marginalised: int,
     threshold: float,
     log_ratio: bool,
     precision: str,
 ) -> tuple[Likelihood, Comparison]:
     """The likelihood of an exposure near `start` (m/s), and what was learnt in setting it up.
 
-    The continuum is a polynomial of `degree`. A pixel is an outlier when its residual exceeds
-    `threshold` times its error, with the errors raised to the order's scatter. With `log_ratio`,
-    the paper's test applies too.
+    Of the pixels in use, only the `scored` ones enter the likelihood and the tally. The continuum
+    is a polynomial of `degree`, with its first `marginalised` terms left free in the likelihood.
+    A pixel is an outlier when its residual exceeds `threshold` times its error, with the errors
+    raised to the order's scatter. With `log_ratio`, the paper's test applies too.
     """
 
-    def one_order(pixels: Spectrum, origin: Array, curve: Curve) -> tuple[Orders, Comparison]:
+    def one_order(
+        pixels: Spectrum, scored: Array, origin: Array, curve: Curve
+    ) -> tuple[Orders, Comparison]:
         flux, variance = pixels.flux.astype(jnp.float64), pixels.error.astype(jnp.float64) ** 2
         knot, phase = locate(pixels.log_wavelength, origin, grid.step, start)
         z = abscissa(pixels.log_wavelength)
@@ -151,21 +149,22 @@ def place(
         else:
             envelope, line = (
                 jnp.divide(level, jnp.where(mean == 0, 1, mean)),
-                jnp.zeros(2).at[0].set(mean),
+                jnp.zeros(marginalised).at[0].set(mean),
             )
         order = Orders(
-            flux, weight, knot, phase, z, envelope, curve.coefficients, line, origin - log_pivot
-        )
+            flux, scored * weight, knot, phase, z, envelope, curve.coefficients, line,
+            origin - log_pivot,
+        )  # fmt: skip
         order = jax.tree.map(lambda a: a if a is knot else a.astype(precision), order)
-        outlier = compared & ~kept
+        outlier, kept = compared & ~kept, kept & scored
         information = (kept / variance) @ (level * slope / grid.step) ** 2
         return order, Comparison(
             continuum,
             outlier | (pixels.use & ~compared & _is_spike(pixels, threshold)),
-            Tally(outlier.sum(), information, kept.sum()),
+            Tally((outlier & scored).sum(), information, kept.sum()),
         )
 
-    orders, comparison = map_orders(one_order, spectrum, grid.origin, curve)
+    orders, comparison = map_orders(one_order, spectrum, scored, grid.origin, curve)
     return Likelihood(orders, grid.step, start, half_window), comparison
 
 

@@ -17,7 +17,8 @@ from .arrays import (
 )
 from .banded import solve_banded
 from .blocks import map_groups, map_orders
-from .placement import Curve, Grid, Spectrum, abscissa, locate, polynomial
+from .likelihood import polynomial
+from .placement import Curve, Grid, Spectrum, abscissa, locate
 
 _DIFFERENCE = (1, -4, 6, -4, 1)  # The prior is on fourth differences of the coefficients.
 _RIDGE = 1e-6  # Keeps long gaps solvable.

@@ -8,7 +8,8 @@ from ..core.arrays import (
     ByOrder,
 )
 from ..core.blocks import map_orders
-from ..core.likelihood import Likelihood, Orders, knot_shift, order_moments, solve_continuum
+from ..core.elimination import least_squares
+from ..core.likelihood import Likelihood, Orders, knot_shift, order_moments
 from ..core.newton import Status, maximise, two_derivatives
 from ..support.compute import unstack
 from ..support.constants import SPEED_OF_LIGHT
@@ -31,7 +32,7 @@ def order_velocities(
     def one_order(order: Orders) -> tuple[Array, Array]:
         def chi2(velocity: Array) -> Array:
             shift = knot_shift(likelihood, velocity).astype(order.phase.dtype)
-            return solve_continuum(order_moments(order, shift))[1]
+            return least_squares(order_moments(order, shift))[1]
 
         def search(centre: Array, half: Array) -> tuple[Array, Array]:
             best = maximise(

@@ -10,7 +10,7 @@ from ..core.arrays import (
     Polynomials,
     Values,
 )
-from ..core.expansion import expand, expanded_log_likelihood
+from ..core.expansion import Products, expand, expanded_log_likelihood
 from ..core.likelihood import Likelihood, knot_shift
 from ..core.newton import Status, maximise, two_derivatives
 from ..support.constants import SPEED_OF_LIGHT
@@ -25,14 +25,14 @@ class Mode(NamedTuple):
         rv: m/s; NaN unless `status` is converged.
         rv_err: m/s; likewise.
         status: A `Status`.
-        products: The (orders, 7, 7) expansion of the likelihood about `expanded_at` (m/s).
-        continuum: The (orders, 2) continuum that its residual refers to.
+        products: The expansion of the likelihood about `expanded_at` (m/s).
+        continuum: The (orders, terms) continuum that its residual refers to.
     """
 
     rv: Float[Values, ""]
     rv_err: Float[Values, ""]
     status: Int[Values, ""]
-    products: Float[Values, "orders 7 7"]
+    products: Products
     expanded_at: Float[Values, ""]
     continuum: Polynomials
 
@@ -41,7 +41,7 @@ def find_mode(likelihood: Likelihood) -> Mode:
     """The maximum of the velocity's posterior inside the window."""
     continuum = likelihood.orders.continuum.astype(jnp.float64)
 
-    def derivatives(velocity: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+    def derivatives(velocity: Array) -> tuple[Array, Array, tuple[Products, Array]]:
         shift = knot_shift(likelihood, velocity)
         products = expand(likelihood.orders, shift)
         slope, second = two_derivatives(
@@ -52,14 +52,14 @@ def find_mode(likelihood: Likelihood) -> Mode:
         )
         return slope, second, (products, velocity)
 
-    start = jnp.asarray(likelihood.start)
+    start, rows = jnp.asarray(likelihood.start), 3 * continuum.shape[1] + 1
     best = maximise(
         derivatives,
         start,
         start - likelihood.half_window,
         start + likelihood.half_window,
         TOLERANCE_IN_KNOTS * likelihood.step * SPEED_OF_LIGHT,
-        extra=(jnp.zeros((len(continuum), 7, 7)), start),
+        extra=(jnp.zeros((len(continuum), rows, rows)), start),
     )
     found = jnp.where(best.status == Status.CONVERGED, 1.0, jnp.nan)
     rv_err, (products, expanded_at) = found / jnp.sqrt(best.curvature), best.extra

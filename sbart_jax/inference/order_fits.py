@@ -35,14 +35,17 @@ class OrderFits(NamedTuple):
 
 def fit_orders(mode: Mode, step: float) -> OrderFits:
     """`mode` holds NumPy arrays of one exposure; `step` is the knots' spacing in ln λ."""
-    rows = np.zeros((len(mode.continuum), 5, 7))
-    rows[:, 0, 0] = rows[:, 1, 1] = rows[:, 4, 6] = 1
+    orders, terms = mode.continuum.shape
+    rows = np.zeros((orders, terms + 3, 3 * terms + 1))
+    rows[:, :terms, :terms], rows[:, -1, -1] = np.eye(terms), 1
     per_knot = step * (SPEED_OF_LIGHT + float(mode.expanded_at))
-    rows[:, 2, 2:4] = -mode.continuum / per_knot
-    rows[:, 3, 4:6] = mode.continuum / per_knot**2
+    rows[:, -3, terms : 2 * terms] = -mode.continuum / per_knot
+    rows[:, -2, 2 * terms : -1] = mode.continuum / per_knot**2
     products = rows @ np.nan_to_num(mode.products) @ rows.mT
-    continuum, mixed = products[:, :2, :2], products[:, :2, 2:]
-    rest = products[:, 2:, 2:] - mixed.mT @ np.linalg.pinv(continuum, hermitian=True) @ mixed
+    continuum, mixed = products[:, :terms, :terms], products[:, :terms, terms:]
+    rest = (
+        products[:, terms:, terms:] - mixed.mT @ np.linalg.pinv(continuum, hermitian=True) @ mixed
+    )
     information, width_information = np.maximum(rest[:, 0, 0], 0), np.maximum(rest[:, 1, 1], 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         return OrderFits(

@@ -1,20 +1,12 @@
 """The masks of one era, and how they fall on an exposure's pixels."""
 
-import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..spectra.exposure import Metadata
 from ..spectra.pixels import Pixels
 from ..support.constants import SPEED_OF_LIGHT, log_factor
-from ..support.settings import Settings
 from . import intervals
-from .stellar import stellar_ranges
-from .telluric import telluric_lines
-
-_UNCOVERED_MARGIN = 0.01  # in ln λ; HARPS and ESPRESSO begin just short of the shipped table
 
 
 class Masks(NamedTuple):
@@ -24,11 +16,18 @@ class Masks(NamedTuple):
         telluric: In the observatory's frame.
         telluric_all_year: Wherever those fall in the barycentric frame, at any BERV.
         stellar: In the star's frame.
+        corrected: Lines in the observatory's frame that are divided out, not masked.
     """
 
     telluric: np.ndarray
     telluric_all_year: np.ndarray
     stellar: np.ndarray
+    corrected: np.ndarray = intervals.EMPTY
+
+    def for_search(self, pixels: Pixels, berv: float) -> np.ndarray:
+        """Good pixels that are clear of tellurics, be they masked or corrected."""
+        ranges = intervals.union(self.telluric, self.corrected) + log_factor(berv)
+        return pixels.good & intervals.outside(ranges, pixels.log_wavelength)
 
     def for_template(self, pixels: Pixels, berv: float) -> np.ndarray:
         """Good pixels that are clear of tellurics in this exposure."""
@@ -41,18 +40,6 @@ class Masks(NamedTuple):
         return pixels.good & intervals.outside(ranges, pixels.log_wavelength)
 
 
-def make_masks(
-    metas: Sequence[Metadata], reference: Pixels, resolution: float, settings: Settings
-) -> tuple[Masks, list[str]]:
-    lines, (first, last) = telluric_lines(metas, resolution, settings)
-    largest_berv = np.nanmax([[abs(meta.berv), meta.berv_max] for meta in metas])
-    all_year = intervals.widen(lines, largest_berv / SPEED_OF_LIGHT)
-    covered = reference.log_wavelength[reference.good.any(axis=1)]
-    notices = []
-    if covered.min() < first - _UNCOVERED_MARGIN or covered.max() > last + _UNCOVERED_MARGIN:
-        notices.append(
-            f"The telluric model ({settings.tellurics}) covers {math.exp(first):.0f} to "
-            f"{math.exp(last):.0f} Å, less than the spectra: no tellurics are masked beyond it. "
-            "Give a TAPAS file for the whole range with --tellurics."
-        )
-    return Masks(lines, all_year, stellar_ranges(settings)), notices
+def make_masks(telluric: np.ndarray, largest_berv: float, stellar: np.ndarray) -> Masks:
+    """`largest_berv` is in m/s."""
+    return Masks(telluric, intervals.widen(telluric, largest_berv / SPEED_OF_LIGHT), stellar)

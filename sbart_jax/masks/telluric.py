@@ -21,7 +21,7 @@ def telluric_lines(
     over which the source of the mask knows the atmosphere."""
     if settings.tellurics == "none":
         return intervals.EMPTY, (-math.inf, math.inf)
-    if settings.tellurics in ("auto", "builtin"):
+    if settings.tellurics in ("auto", "fit", "builtin"):
         grid, transmittance = model_transmittance(*worst_conditions(metas), resolution)
         continuum = np.ones(1)
     else:

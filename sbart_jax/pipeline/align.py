@@ -1,147 +1,156 @@
-"""The first pass: each exposure's velocity on a template, and the state of each of its orders."""
+"""The first pass: each exposure's atmosphere and velocity, and what it adds to the template."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.placement import Tally
-from ..diagnostics.ccf import CCF_TOLERANCE, ccf_agrees
+from ..atmosphere.beliefs import later_belief
+from ..atmosphere.fit import AirFit
+from ..core.placement import Comparison, Spectrum
 from ..inference.mode import Mode, find_mode
 from ..inference.order_fits import OrderFits, fit_orders
 from ..spectra.exposure import Rejection
 from ..spectra.pixels import Pixels
 from ..support.compute import unstack
-from ..support.constants import log_factor, velocity_of
-from ..support.settings import Settings
 from ..support.statistics import weighted_mean
 from ..template.coarse import CoarseSearch
+from ..template.record import Member
+from .alignment import Alignment, judge
 from .era import Era, place_batch, stack_spectra, stream
+from .frame import Frame, known_coefficients
 from .remarks import Remarks
-from .seed import Frame
 
-_HALF_WINDOW = 5e3  # m/s about the coarse search's peak
-_SIGNIFICANT = 5.0
-_LEAST_CONTRAST = 0.3
+_HALF_WINDOW = 5e3  # m/s about the first velocity
+_CONFIRMING = 0.7  # depth of the lines at a CCF's velocity, over the template's
+_TOO_FAR = 0.1  # χ² a pixel that a start's distance from the mode may add
+_MOST_PLACINGS = 3
 
 
-class Alignment(NamedTuple):
+class Placed(NamedTuple):
+    """A batch as it lies on the frame. `spectra.use` holds the pixels that may enter a template."""
+
+    indices: list[int]
+    outcomes: list[Alignment | str]
+    spectra: Spectrum
+    comparison: Comparison
+
+
+def align(
+    era: Era,
+    indices: Sequence[int],
+    frame: Frame,
+    take: Callable[[Placed], list[Any]],
+    add: Callable[[int, Any], None],
+    members: Mapping[tuple[float, int], Member] | None = None,
+) -> tuple[dict[int, Alignment], Remarks]:
+    """Exposures that do not resemble the frame are rejected.
+
+    While a batch is in memory, `take` gets something of each exposure, and `add` receives that
+    with the index, in order. `members` are those of a saved template, by BJD and checksum.
     """
-    Attributes:
-        rv: m/s. The coarse velocity where `rv_err` is NaN.
-        rv_err: m/s; NaN if no maximum was found.
-        information: (orders,), 1/σ² of each order's velocity.
-        spoilt: (orders,), those that clearly do not show this star at this velocity.
-        usable: (orders,), those fit for a velocity.
-    """
+    aligner = _Aligner(era, frame, members)
 
-    rv: float
-    rv_err: float
-    information: np.ndarray
-    spoilt: np.ndarray
-    usable: np.ndarray
+    def work(batch: list[int], pixels: list[Pixels]) -> list[tuple[Alignment | str, Any]]:
+        placed = aligner.placed(batch, pixels)
+        return list(zip(placed.outcomes, take(placed), strict=True))
 
-
-def half_window(rv_err: float, settings: Settings) -> float:
-    return float(np.fmax(settings.window / 2, settings.window_sigmas * rv_err))
-
-
-def align(era: Era, indices: Sequence[int], frame: Frame) -> tuple[dict[int, Alignment], Remarks]:
-    """Exposures that do not resemble the template are rejected."""
-    search = CoarseSearch(frame.knots, frame.curve)
-    grid, curve = era.compute.stack([(frame.knots.grid(), frame.curve)])
-
-    def work(batch: list[int], pixels: list[Pixels]) -> list[Alignment | str]:
-        starts, use = [], []
-        for index, own in zip(batch, pixels, strict=True):
-            meta = era.metas[index]
-            guess = meta.ccf_rv - frame.star_rv if math.isfinite(meta.ccf_rv) else frame.usual_rv
-            start, _ = search.velocity(own, era.masks.for_template(own, meta.berv), guess)
-            starts.append(start)
-            use.append(era.masks.for_velocity(own, start + frame.star_rv))
-        likelihood, comparison = place_batch(
-            era, stack_spectra(era, pixels, use), grid, curve, starts, [_HALF_WINDOW] * len(batch)
-        )
-        found = unstack((era.compute.call(find_mode, likelihood), comparison.tally), len(batch))
-        return [
-            _judge(mode, tally, start, mask, frame.knots.step, era.settings)
-            for (mode, tally), start, mask in zip(found, starts, use, strict=True)
-        ]
-
-    outcomes = dict(stream(era, indices, work, "aligning"))
-    rejected = [
-        Rejection(era.metas[i].file, why) for i, why in outcomes.items() if isinstance(why, str)
-    ]
-    alignments = {i: found for i, found in outcomes.items() if isinstance(found, Alignment)}
+    alignments, rejected = {}, []
+    for index, (outcome, taken) in stream(era, indices, work, "aligning", {}):
+        if isinstance(outcome, str):
+            rejected.append(Rejection(era.metas[index].file, outcome))
+        else:
+            alignments[index] = outcome
+            add(index, taken)
     return alignments, Remarks(rejected=tuple(rejected))
 
 
-def _judge(
-    mode: Mode, tally: Tally, start: float, use: np.ndarray, step: float, settings: Settings
-) -> Alignment | str:
-    fits = fit_orders(mode, step)
-    needed = (1 - settings.max_masked_fraction) * use.shape[1]
-    unmasked = (use.sum(axis=1) - tally.outliers >= needed) & (tally.used > needed / 2)
-    if not unmasked.any():
-        return f"every order is more than {settings.max_masked_fraction:.0%} masked"
+class _Start(NamedTuple):
+    """A first velocity in m/s. One that is not `searched` comes from a CCF, and may be wrong."""
+
+    rv: float
+    searched: bool
+
+
+class _Aligner:
+    def __init__(
+        self, era: Era, frame: Frame, members: Mapping[tuple[float, int], Member] | None
+    ) -> None:
+        self.era, self.frame, self.members = era, frame, members
+        self.grid, self.curve = era.compute.stack([(frame.knots.grid(), frame.curve)])
+        self.star = known_coefficients(frame.curve)
+
+    @cached_property
+    def search(self) -> CoarseSearch:
+        return CoarseSearch(self.frame.knots, self.frame.curve, self.era.line_width)
+
+    def placed(self, batch: list[int], levelled: list[Pixels]) -> Placed:
+        """Placed again while a start proves wrong, or too far off to judge outliers from."""
+        starts = [self._first(*each) for each in zip(batch, levelled, strict=True)]
+        for _ in range(_MOST_PLACINGS):
+            placed, better = self._place(batch, levelled, starts)
+            if better == starts:
+                break
+            starts = better
+        return placed
+
+    def _first(self, index: int, pixels: Pixels) -> _Start:
+        guess = self.era.metas[index].ccf_rv - self.frame.star_rv
+        if math.isfinite(guess) and not self.era.line_width:
+            return _Start(guess, False)
+        return self._searched(index, pixels, guess if math.isfinite(guess) else self.frame.usual_rv)
+
+    def _searched(self, index: int, pixels: Pixels, guess: float) -> _Start:
+        use = self.era.masks.for_search(pixels, self.era.metas[index].berv)
+        return _Start(self.search.velocity(pixels, use, guess)[0], True)
+
+    def _air(self, index: int, pixels: Pixels, rv: float) -> AirFit | None:
+        meta, treatment = self.era.metas[index], self.era.treatment
+        atmosphere, typical = treatment.atmosphere, treatment.typical_air
+        if atmosphere is None or typical is None:
+            return None
+        if member := (self.members or {}).get((meta.bjd, self.era.store.checksum(index))):
+            return member.air
+        cutout = atmosphere.cutout(pixels, meta.berv)
+        orders = atmosphere.windows.order
+        star = self.frame.knots.evaluate(self.star, orders, cutout.log_wavelength, rv)
+        return atmosphere.fit(cutout, star, later_belief(meta, typical))
+
+    def _place(
+        self, batch: list[int], levelled: list[Pixels], starts: list[_Start]
+    ) -> tuple[Placed, list[_Start]]:
+        era, airs, pixels, use, scored = self.era, [], [], [], []
+        for index, own, start in zip(batch, levelled, starts, strict=True):
+            airs.append(self._air(index, own, start.rv))
+            pixels.append(era.corrected(index, own, airs[-1]))
+            scored.append(era.masks.for_velocity(pixels[-1], start.rv + self.frame.star_rv))
+            saved = self.members is not None
+            use.append(
+                scored[-1] if saved else era.masks.for_template(pixels[-1], era.metas[index].berv)
+            )
+        spectra = stack_spectra(era, pixels, use)
+        windows = [max(_HALF_WINDOW, era.line_width / 2)] * len(batch)
+        likelihood, comparison = place_batch(
+            era, spectra, self.grid, self.curve, [s.rv for s in starts], windows, scored=scored
+        )
+        found = unstack((era.compute.call(find_mode, likelihood), comparison.tally), len(batch))
+        outcomes, better = [], []
+        for row, (mode, tally) in enumerate(found):
+            fits, start = fit_orders(mode, self.frame.knots.step), starts[row]
+            outcome = judge(era, mode, fits, tally, start.rv, scored[row])
+            outcomes.append(
+                outcome if isinstance(outcome, str) else outcome._replace(air=airs[row])
+            )
+            if not (start.searched or _confirms(mode, fits)):
+                start = self._searched(batch[row], levelled[row], start.rv)
+            elif ((mode.rv - start.rv) / mode.rv_err) ** 2 > _TOO_FAR * tally.used.sum():
+                start = start._replace(rv=float(mode.rv))
+            better.append(start)
+        return Placed(batch, outcomes, spectra, comparison), better
+
+
+def _confirms(mode: Mode, fits: OrderFits) -> bool:
     contrast, error = weighted_mean(fits.contrast, fits.contrast_information)
-    if _lacks_lines(np.array(contrast), np.array(error**-2)):
-        return f"does not match the template: its lines have {contrast:.0%} of the depth"
-    rv = float(mode.rv) if np.isfinite(mode.rv) else start
-    reach = half_window(float(mode.rv_err), settings) + settings.retry_window / 2
-    astray = np.abs(fits.rv - rv) > reach
-    spoilt = _lacks_lines(fits.contrast, fits.contrast_information)
-    spoilt |= astray & _is_far_off(fits, rv)
-    usable = unmasked & ~spoilt & (fits.detection > _SIGNIFICANT) & (fits.information > 0)
-    if settings.order_selection == "common":
-        usable &= ~astray
-    if not usable.any():
-        return "no order holds a usable signal"
-    return Alignment(rv, float(mode.rv_err), fits.information, spoilt, usable)
-
-
-def _lacks_lines(contrast: np.ndarray, information: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return (contrast < _LEAST_CONTRAST) & ((1 - contrast) ** 2 * information > _SIGNIFICANT**2)
-
-
-def _is_far_off(fits: OrderFits, rv: float) -> np.ndarray:
-    """Against the orders' own scatter, so that a steep chromatic slope spoils none."""
-    with np.errstate(invalid="ignore"):
-        deviation = np.abs(fits.rv - rv) * np.sqrt(fits.information)
-    typical = 1.4826 * np.median(deviation[fits.information > 0]) if fits.information.any() else 1
-    return deviation > _SIGNIFICANT * max(typical, 1)
-
-
-def ccf_offsets(era: Era, alignments: dict[int, Alignment]) -> dict[int, float]:
-    """CCF less aligned velocity in m/s, for the exposures that have both."""
-    return {
-        index: float(velocity_of(log_factor(era.metas[index].ccf_rv) - log_factor(alignment.rv)))
-        for index, alignment in alignments.items()
-        if math.isfinite(era.metas[index].ccf_rv + alignment.rv_err)
-    }
-
-
-def zero_point(era: Era, alignments: dict[int, Alignment]) -> float | None:
-    """What puts the aligned velocities on the CCF's scale (m/s), whatever wrong CCFs say."""
-    by_index = ccf_offsets(era, alignments)
-    if not by_index:
-        return None
-    offsets = np.array(list(by_index.values()))
-    errors = np.array([alignments[index].rv_err for index in by_index])
-    ordered = np.sort(offsets)
-    reach = CCF_TOLERANCE + np.median(errors)
-    support = ordered.searchsorted(ordered + reach) - ordered.searchsorted(ordered - reach)
-    supported = ordered[support == support.max()]
-    centre = supported[(len(supported) - 1) // 2]
-    agreeing = [ccf_agrees(*pair) for pair in zip(offsets - centre, errors, strict=True)]
-    return weighted_mean(offsets, agreeing / errors**2)[0]
-
-
-def moved(alignments: dict[int, Alignment], by: float) -> dict[int, Alignment]:
-    """The alignments in a frame in which everything recedes by a further `by` m/s."""
-    return {
-        index: alignment._replace(rv=float(velocity_of(log_factor(alignment.rv) + log_factor(by))))
-        for index, alignment in alignments.items()
-    }
+    return bool(np.isfinite(mode.rv) and contrast - 3 * error > _CONFIRMING)

@@ -1,5 +1,6 @@
-"""The second pass: from aligned exposures to a template."""
+"""From aligned exposures to a template."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,15 +10,16 @@ from ..spectra.pixels import Pixels
 from ..support.compute import unstack
 from ..support.constants import log_factor
 from ..template.mean import MeanBuilder
-from ..template.record import Member, checksum, pack
+from ..template.record import Member, pack
 from ..template.smooth import SmoothBuilder
-from ..template.template import Template
-from .align import Alignment
+from .align import Placed
+from .alignment import Alignment
 from .era import Era, place_batch, ranked, stack_spectra, stream
+from .frame import Frame
 from .remarks import NoUsableExposure, Remarks
-from .seed import Frame
 
 _AIRMASS_SLACK = 1.25
+_MOST_HELD = 12  # More exposures than this are left out as they come, if each is a fold of its own.
 
 
 def within_airmass(era: Era, indices: Sequence[int]) -> tuple[list[int], Remarks]:
@@ -37,67 +39,95 @@ def within_airmass(era: Era, indices: Sequence[int]) -> tuple[list[int], Remarks
     return np.compress(airmasses <= limit, indices).tolist(), Remarks(tuple(notices))
 
 
-def build_template(
-    era: Era,
-    seed: Frame,
-    alignments: dict[int, Alignment],
-    velocities: dict[int, float],
-    **attributes: Any,
-) -> Template:
-    """Combine exposures at the given velocities. `seed` sets their continua and outliers."""
-    kind, compute = era.settings.template[0], era.compute
-    builder: SmoothBuilder | MeanBuilder
-    if kind == "mean":
-        reference = ranked(era.metas, list(velocities))[0]
+def keeps_folds(era: Era, folds: int, members: int) -> bool:
+    """Whether the template without each fold is made beforehand."""
+    return era.settings.leave_one_out and (folds < members or members <= _MOST_HELD)
+
+
+class Gatherer:
+    """Collects the `expected` exposures for a builder. Consecutive ones go to different folds, so
+    that a fold's members lie far apart in time."""
+
+    def __init__(
+        self, era: Era, builder: SmoothBuilder | MeanBuilder, expected: Sequence[int]
+    ) -> None:
+        self.era, self.builder = era, builder
+        self.folds = {index: k % era.settings.folds for k, index in enumerate(sorted(expected))}
+        self.members: dict[int, Member] = {}
+
+    def take(self, placed: Placed) -> list[Any]:
+        """A member and its terms for each exposure, or None. Safe to call from several threads."""
+        era, count = self.era, len(placed.indices)
+        joining = [
+            found if self._joins(index, found) else None
+            for index, found in zip(placed.indices, placed.outcomes, strict=True)
+        ]
+        if not any(joining):
+            return [None] * count
+        members: list[Member | None] = []
+        included = []
+        for index, found, (use, comparison) in zip(
+            placed.indices, joining, unstack((placed.spectra.use, placed.comparison), count),
+            strict=True,
+        ):  # fmt: skip
+            if not isinstance(found, Alignment):
+                members.append(None)
+                included.append((use, np.float64(0)))
+                continue
+            meta, mask = era.metas[index], use & ~comparison.outliers & ~found.spoilt[:, None]
+            included.append((mask, np.float64(found.rv)))
+            members.append(
+                Member(
+                    meta.bjd, era.store.checksum(index), meta.berv, found.rv,
+                    comparison.continuum.copy(), pack(mask), self.folds[index], found.air,
+                )
+            )  # fmt: skip
+        use, velocity = era.compute.stack(included)
+        spectra = placed.spectra._replace(use=use)
+        terms = self.builder.terms(spectra, velocity, placed.comparison.continuum, count)
+        return [member and (member, term) for member, term in zip(members, terms, strict=True)]
+
+    def add(self, index: int, taken: Any) -> None:
+        if taken:
+            self.members[index], terms = taken
+            self.builder.add(terms, self.folds[index])
+
+    def _joins(self, index: int, found: Alignment | str) -> bool:
+        return index in self.folds and not isinstance(found, str) and math.isfinite(found.rv_err)
+
+
+def smooth_gatherer(era: Era, frame: Frame, expected: Sequence[int]) -> Gatherer:
+    by_fold = keeps_folds(era, era.settings.folds, len(expected))
+    return Gatherer(era, SmoothBuilder(era.compute, frame.knots, by_fold), expected)
+
+
+def gather(era: Era, frame: Frame, alignments: dict[int, Alignment]) -> Gatherer:
+    """A pass of its own, for exposures whose velocities are settled only after the first.
+
+    `frame` sets their continua and outliers.
+    """
+    if era.settings.template == ("mean",):
+        reference = ranked(era.metas, list(alignments))[0]
         if (pixels := era.store.pixels(reference)) is None:
             raise NoUsableExposure
-        target = pixels.log_wavelength - log_factor(velocities[reference])
-        builder = MeanBuilder(compute, seed.knots, target)
+        target = pixels.log_wavelength - log_factor(alignments[reference].rv)
+        gatherer = Gatherer(era, MeanBuilder(era.compute, frame.knots, target), list(alignments))
     else:
-        builder = SmoothBuilder(compute, seed.knots)
-    grid, curve = compute.stack([(seed.knots.grid(), seed.curve)])
+        gatherer = smooth_gatherer(era, frame, list(alignments))
+    grid, curve = era.compute.stack([(frame.knots.grid(), frame.curve)])
 
-    def work(batch: list[int], pixels: list[Pixels]) -> list[tuple[Member, Any]]:
+    def work(batch: list[int], pixels: list[Pixels]) -> list[Any]:
         use = [
             era.masks.for_template(own, era.metas[index].berv) & ~alignments[index].spoilt[:, None]
             for index, own in zip(batch, pixels, strict=True)
         ]
-        starts, spectra = [velocities[index] for index in batch], stack_spectra(era, pixels, use)
-        likelihood, comparison = place_batch(era, spectra, grid, curve, starts, [0.0] * len(batch))
-        found = unstack(comparison, len(batch))
-        continua = [each.continuum.copy() for each in found]
-        included = [mask & ~each.outliers for mask, each in zip(use, found, strict=True)]
-        spectra = spectra._replace(use=compute.stack(included))
-        terms = builder.terms(spectra, likelihood.start, comparison.continuum, len(batch))
-        members = [
-            Member(
-                era.metas[i].bjd,
-                checksum(own),
-                era.metas[i].berv,
-                velocities[i],
-                continuum,
-                pack(mask),
-            )
-            for i, own, continuum, mask in zip(batch, pixels, continua, included, strict=True)
-        ]
-        return list(zip(members, terms, strict=True))
+        spectra, starts = stack_spectra(era, pixels, use), [alignments[i].rv for i in batch]
+        _, comparison = place_batch(era, spectra, grid, curve, starts, [0.0] * len(batch))
+        return gatherer.take(Placed(batch, [alignments[i] for i in batch], spectra, comparison))
 
-    members = []
-    for _, (member, term) in stream(era, sorted(velocities), work, "template"):
-        members.append(member)
-        for total, part in zip(builder.total, term, strict=True):
-            total += part
-    if not members:
+    airs = {index: alignment.air for index, alignment in alignments.items()}
+    for index, taken in stream(era, sorted(alignments), work, "template", airs):
+        gatherer.add(index, taken)
+    if not gatherer.members:
         raise NoUsableExposure
-    knots, built, fit = builder.finish()
-    return Template(
-        kind=kind,
-        instrument=era.name,
-        variant=era.metas[0].variant,
-        pixels=era.shape[1],
-        knots=knots,
-        curve=built,
-        members=tuple(members),
-        fit=fit,
-        **attributes,
-    )
+    return gatherer

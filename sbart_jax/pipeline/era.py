@@ -1,22 +1,28 @@
 """The exposures that share a template, streamed in batches."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
+from ..atmosphere.fit import AirFit
+from ..atmosphere.verdict import failure
 from ..core.likelihood import Likelihood
 from ..core.placement import Comparison, Spectrum, place
+from ..masks import intervals
 from ..masks.pixel_mask import Masks, make_masks
+from ..masks.stellar import stellar_ranges
 from ..spectra.exposure import Metadata
 from ..spectra.pixels import Pixels
 from ..support.compute import Compute, choose_compute
+from ..support.constants import log_factor
 from ..support.settings import Settings
-from .remarks import NoUsableExposure, Remarks
+from .remarks import NoUsableExposure
 from .store import Store
+from .treatment import Treatment
 
 Outcome = TypeVar("Outcome")
 
@@ -25,36 +31,58 @@ _PIXELS_PER_FWHM = 3
 
 @dataclass(frozen=True)
 class Era:
-    """Exposures are known by their index in `metas`, which is in order of time."""
+    """Exposures are known by their index in `metas`, which is in order of time.
+
+    Attributes:
+        span: The lowest and highest ln λ of the spectra, in the observatory's frame.
+        line_width: Of the star's lines in m/s if they are broad, or else 0.
+    """
 
     name: str
     metas: tuple[Metadata, ...]
     shape: tuple[int, ...]
+    span: tuple[float, float]
     resolution: float
-    masks: Masks
     store: Store
     settings: Settings
     compute: Compute
     progress: bool
+    masks: Masks
+    treatment: Treatment
+    line_width: float = 0.0
+
+    def pixels(self, index: int, air: AirFit | None = None) -> Pixels | None:
+        """Levelled, and divided by the atmosphere if one is given. None if unreadable."""
+        if (raw := self.store.pixels(index)) is None:
+            return None
+        return self.corrected(index, self.treatment.levelled(raw), air)
+
+    def corrected(self, index: int, pixels: Pixels, air: AirFit | None) -> Pixels:
+        """Levelled pixels without the atmosphere. Where its fit is poor, the lines are masked."""
+        if air is None or self.treatment.atmosphere is None:
+            return pixels
+        meta = self.metas[index]
+        if failure(air, meta):
+            pixels = pixels._replace(good=self.masks.for_search(pixels, meta.berv))
+        return self.treatment.atmosphere.corrected(pixels, meta.berv, air)
 
 
-def make_era(
-    metas: tuple[Metadata, ...], store: Store, settings: Settings, progress: bool
-) -> tuple[Era, Remarks]:
-    """Settle what depends on the spectra: the resolution and the masks."""
-    example = next(filter(None, map(store.pixels, ranked(metas, range(len(metas))))), None)
-    if example is None:
+def make_era(metas: tuple[Metadata, ...], store: Store, settings: Settings, progress: bool) -> Era:
+    """With no tellurics masked and no treatment: the seed or a saved template settles those."""
+    example = next((i for i in ranked(metas, range(len(metas))) if store.pixels(i)), None)
+    if example is None or (pixels := store.pixels(example)) is None:
         raise NoUsableExposure
-    resolution, shape = metas[0].resolution, example.flux.shape
+    resolution, shape = metas[0].resolution, pixels.flux.shape
     if not resolution > 0:
-        pixel = np.median(np.diff(example.log_wavelength)[example.good[:, 1:]])
+        pixel = np.median(np.diff(pixels.log_wavelength)[pixels.good[:, 1:]])
         resolution = 1 / (_PIXELS_PER_FWHM * pixel)
-    masks, notices = make_masks(metas, example, resolution, settings)
-    compute = choose_compute(settings, math.prod(shape))
-    era = Era(
-        metas[0].instrument, metas, shape, resolution, masks, store, settings, compute, progress
-    )
-    return era, Remarks(tuple(notices))
+    ends = pixels.log_wavelength[pixels.good.any(axis=1)][:, [0, -1]]
+    ends = ends - log_factor(metas[example].berv)
+    return Era(
+        metas[0].instrument, metas, shape, (ends.min(), ends.max()), resolution, store, settings,
+        choose_compute(settings, math.prod(shape)), progress,
+        make_masks(intervals.EMPTY, 0.0, stellar_ranges(settings)), Treatment(),
+    )  # fmt: skip
 
 
 def ranked(metas: Sequence[Metadata], indices: Sequence[int]) -> list[int]:
@@ -75,11 +103,17 @@ def stream(
     indices: Sequence[int],
     work: Callable[[list[int], list[Pixels]], list[Outcome]],
     label: str,
+    airs: Mapping[int, AirFit | None],
 ) -> Iterator[tuple[int, Outcome]]:
-    """Apply `work` to batches of the readable exposures, and give each one's outcome."""
+    """Apply `work` to batches of the readable exposures, and give each one's outcome.
+
+    The pixels are levelled, and divided by their atmosphere in `airs`.
+    """
 
     def load_and_work(batch: Sequence[int]) -> list[tuple[int, Outcome]]:
-        loaded = {index: pixels for index in batch if (pixels := era.store.pixels(index))}
+        loaded = {
+            index: pixels for index in batch if (pixels := era.pixels(index, airs.get(index)))
+        }
         outcomes = work(list(loaded), list(loaded.values())) if loaded else []
         return list(zip(loaded, outcomes, strict=True))
 
@@ -107,6 +141,7 @@ def place_batch(
     starts: Sequence[float],
     half_windows: Sequence[float],
     *,
+    scored: Sequence[np.ndarray] | None = None,
     log_pivot: float = 0.0,
     log_ratio: bool = False,
 ) -> tuple[Likelihood, Comparison]:
@@ -114,8 +149,11 @@ def place_batch(
     scalars = [
         tuple(np.array([*pair, log_pivot])) for pair in zip(starts, half_windows, strict=True)
     ]
+    degree = era.settings.continuum_degree
     return era.compute.call(
-        place, spectra, grid, curve, *era.compute.stack(scalars),
-        degree=era.settings.continuum_degree, threshold=era.settings.outlier_sigma,
+        place, spectra, spectra.use if scored is None else era.compute.stack(scored), grid, curve,
+        *era.compute.stack(scalars), degree=degree,
+        # A held continuum could stand in for a shift of broad lines.
+        marginalised=degree + 1 if era.line_width else 2, threshold=era.settings.outlier_sigma,
         log_ratio=log_ratio, precision=era.settings.precision,
     )  # fmt: skip

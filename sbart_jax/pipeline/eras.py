@@ -12,10 +12,10 @@ from ..spectra.selection import failed_conditions
 from ..support.settings import Settings
 from ..template.template import Template
 from .era import Era, make_era
-from .measure import measure
-from .prepare import Plan, plan_with_new, plan_with_saved, rebuilt
+from .plan import Plan
+from .prepare import plan_with_new
 from .remarks import NoUsableExposure, Remarks
-from .saved import load_templates, template_for
+from .saved import load_templates, plan_with_saved, template_for
 from .store import Store
 
 
@@ -57,10 +57,10 @@ def prepare_eras(
     for group in groups:
         store = Store(group.sources)
         try:
-            era, remarks = make_era(tuple(s.meta for s in group.sources), store, settings, progress)
+            era = make_era(tuple(s.meta for s in group.sources), store, settings, progress)
             with era.compute.scope():
-                plan, further = _plan(era, group, saved, catalog.star, epoch)
-                yield Prepared(era, plan), remarks + further
+                era, plan, remarks = _plan(era, group, saved, catalog.star, epoch)
+                yield Prepared(era, plan), remarks
         except NoUsableExposure as failure:
             yield None, _all_rejected(group, store, failure.remarks)
         yield None, Remarks(rejected=store.unreadable())
@@ -83,15 +83,12 @@ def _group(catalog: Catalog, settings: Settings) -> tuple[list[Group], Remarks]:
 
 def _plan(
     era: Era, group: Group, saved: dict[Path, Template], star: str, epoch: float
-) -> tuple[Plan, Remarks]:
+) -> tuple[Era, Plan, Remarks]:
     if saved:
         template, on_template = template_for(era, saved, star)
-        plan, remarks = plan_with_saved(era, group.wanted, template)
-        return plan, on_template + remarks
-    plan, remarks = plan_with_new(era, group.wanted, group.eligible, star, epoch)
-    for _ in range(era.settings.template_iterations):
-        plan = rebuilt(era, plan, {index: m.rv for index, m in measure(era, plan).items()})
-    return plan, remarks
+        era, plan, remarks = plan_with_saved(era, group.wanted, template)
+        return era, plan, on_template + remarks
+    return plan_with_new(era, group.wanted, group.eligible, star, epoch)
 
 
 def _all_rejected(group: Group, store: Store, remarks: Remarks) -> Remarks:

@@ -11,7 +11,7 @@ from ..support.settings import Settings, parameters
 from ..support.statistics import weighted_mean
 from .era import Era
 from .measure import Measurement
-from .prepare import Plan, choose_orders
+from .plan import Plan, choose_orders
 from .remarks import Remarks
 
 _FEWEST_IN_TEMPLATE = 3

@@ -5,7 +5,7 @@ import numpy as np
 from ..masks import intervals
 from ..support.constants import log_factor
 from .era import Era, ranked
-from .prepare import Plan
+from .plan import Plan
 
 _SHOWN = np.log(5894.6)  # Na D: both stellar and telluric masks fall near it.
 
@@ -13,7 +13,7 @@ _SHOWN = np.log(5894.6)  # Na D: both stellar and telluric masks fall near it.
 def excerpt(era: Era, plan: Plan) -> dict[str, np.ndarray] | None:
     """Columns for one order of the best exposure, in the star's frame."""
     index = ranked(era.metas, list(plan.orders))[0]
-    pixels, template = era.store.pixels(index), plan.template
+    pixels, template = era.pixels(index, plan.alignments[index].air), plan.template
     if pixels is None:
         return None
     order = int(np.abs(plan.log_centres - _SHOWN).argmin())

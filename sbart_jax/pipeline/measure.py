@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..atmosphere.beliefs import zenith_water
+from ..atmosphere.verdict import failure
 from ..core.placement import Tally
 from ..indicators import OF_PIXELS, indicator_columns
 from ..inference.estimate import Batch
@@ -15,11 +17,11 @@ from ..inference.order_fits import OrderFits, fit_orders
 from ..spectra.pixels import Pixels
 from ..support.compute import unstack
 from ..support.statistics import weighted_mean
-from ..template.record import Member, checksum
-from .align import half_window
+from ..template.record import Member
+from .alignment import half_window
 from .era import Era, place_batch, stack_spectra, stream
 from .leave_out import LeaveOut
-from .prepare import Plan
+from .plan import Plan
 
 # From a batch to whatever is to be kept of each of its exposures.
 Keep = Callable[[Batch], list[Any]]
@@ -50,9 +52,10 @@ class Measurement(NamedTuple):
 
 
 def measure(era: Era, plan: Plan, keep: Keep | None = None) -> dict[int, Measurement]:
-    leave_out = LeaveOut(era.compute, plan.template, era.settings.leave_one_out)
+    leave_out = LeaveOut(era.compute, plan.template, plan.folds, era.settings.leave_one_out)
     work = partial(_measure_batch, era, plan, leave_out, keep)
-    return dict(stream(era, sorted(plan.orders), work, "measuring"))
+    airs = {index: alignment.air for index, alignment in plan.alignments.items()}
+    return dict(stream(era, sorted(plan.orders), work, "measuring", airs))
 
 
 def _measure_batch(
@@ -61,7 +64,7 @@ def _measure_batch(
 ) -> list[Measurement]:  # fmt: skip
     template, compute = plan.template, era.compute
     metas, aligned = [era.metas[i] for i in batch], [plan.alignments[i] for i in batch]
-    members = [template.member(m.bjd, checksum(p)) for m, p in zip(metas, pixels, strict=True)]
+    members = [template.member(era.metas[i].bjd, era.store.checksum(i)) for i in batch]
     use = [
         era.masks.for_velocity(own, alignment.rv + template.rough_rv) & plan.orders[index][:, None]
         for index, own, alignment in zip(batch, pixels, aligned, strict=True)
@@ -71,22 +74,24 @@ def _measure_batch(
     likelihood, comparison = place_batch(
         era, spectra, leave_out.grid, curve,
         [alignment.rv for alignment in aligned],
-        [half_window(alignment.rv_err, era.settings) for alignment in aligned],
+        [half_window(era, alignment.rv_err) for alignment in aligned],
         log_pivot=plan.log_pivot, log_ratio=template.kind == "mean",
     )  # fmt: skip
     modes, starts, measurements = [], [], []
     found = unstack((compute.call(find_mode, likelihood), comparison.tally), len(batch))
-    for (mode, tally), member, shares, own, alignment in zip(
-        found, members, order_shares, pixels, aligned, strict=True
+    for (mode, tally), member, shares, own, alignment, meta in zip(
+        found, members, order_shares, pixels, aligned, metas, strict=True
     ):
         mode, fits, share, offset = _on_one_zero_point(mode, member, shares, template.knots.step)
         modes.append(mode)
         starts.append(np.float64(alignment.rv + offset))
         columns = indicator_columns(OF_PIXELS, own, _star_rv(era, plan, alignment.rv))
+        air = alignment.air
+        columns["water"], columns["water_err"] = zenith_water(air, meta) if air else [math.nan] * 2
+        flags = ("poor_tellurics",) if air and failure(air, meta) else ()
+        velocity = float(mode.rv), float(mode.rv_err)
         measurements.append(
-            Measurement(
-                float(mode.rv), float(mode.rv_err), fits, tally, bool(member), share, columns
-            )
+            Measurement(*velocity, fits, tally, bool(member), share, columns, flags)
         )
     if keep is None:
         return measurements
@@ -111,5 +116,6 @@ def _on_one_zero_point(
 
 def _star_rv(era: Era, plan: Plan, rv: float) -> float:
     """The absolute velocity, or NaN if it is too uncertain to place lines."""
-    is_known = plan.template.absolute or era.settings.systemic_rv is not None
+    is_known = plan.template.absolute or plan.template.recipe.located
+    is_known |= era.settings.systemic_rv is not None
     return rv + plan.template.rough_rv if is_known else math.nan

@@ -1,151 +1,113 @@
-"""From an era's exposures to a template, starting velocities and a set of orders."""
+"""From an era's exposures to a new template, and the plan for measuring them against it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..diagnostics.ccf import ccf_agrees
-from ..masks.orders import negligible, select_orders
+from ..support.constants import log_factor, velocity_of
 from ..support.errors import InputError
 from ..support.statistics import weighted_mean
+from ..template.record import LeftOut
 from ..template.template import Template
-from .align import Alignment, align, ccf_offsets, moved, zero_point
-from .build import build_template, within_airmass
+from .align import align
+from .alignment import Alignment
+from .build import Gatherer, gather, smooth_gatherer, within_airmass
+from .calibrate import calibrate
 from .era import Era
+from .frame import Frame
+from .measure import measure
+from .plan import Plan, make_plan
+from .recipes import recipe_of
 from .remarks import NoUsableExposure, Remarks
-from .seed import Frame, make_seed
-
-
-@dataclass(frozen=True)
-class Plan:
-    """All that the measuring pass needs.
-
-    Attributes:
-        orders: For each exposure to be measured, the (orders,) that it uses.
-        common: (orders,), those of the series.
-        log_centres: (orders,), ln λ of the middle of each order.
-        log_pivot: ln λ at which a chromatic slope leaves the velocity unchanged.
-        seed: What the template was built on; None for a saved one.
-    """
-
-    template: Template
-    alignments: dict[int, Alignment]
-    orders: dict[int, np.ndarray]
-    common: np.ndarray
-    log_centres: np.ndarray
-    log_pivot: float
-    seed: Frame | None
-    members: list[int]
-
-
-def plan_with_saved(era: Era, wanted: list[int], template: Template) -> tuple[Plan, Remarks]:
-    usual_rv = float(np.median([member.rv for member in template.members]))
-    frame = Frame(template.knots, template.curve, template.rough_rv, usual_rv)
-    return _plan(era, wanted, template, *align(era, wanted, frame), None, [])
+from .zero_point import ccf_offsets, moved, zero_point
 
 
 def plan_with_new(
     era: Era, wanted: list[int], eligible: list[int], star: str, epoch: float
-) -> tuple[Plan, Remarks]:
+) -> tuple[Era, Plan, Remarks]:
     """Build a template from the `eligible` exposures, for measuring the `wanted` ones."""
     if not eligible:
         raise InputError(f"{era.name}: no exposure meets --template-select")
-    seed = make_seed(era, eligible)
-    alignments, remarks = align(era, sorted({*wanted, *eligible}), seed)
+    era, seed, remarks = calibrate(era, eligible)
+    # A smooth template is summed in the same pass, from the exposures that are expected to join.
+    is_smooth = era.settings.template == ("smooth",)
+    gatherer = smooth_gatherer(era, seed, within_airmass(era, eligible)[0] if is_smooth else [])
+    everyone = sorted({*wanted, *eligible})
+    alignments, on_exposures = align(era, everyone, seed, gatherer.take, gatherer.add)
     aligned = [i for i in eligible if i in alignments and math.isfinite(alignments[i].rv_err)]
     if not aligned:
-        raise NoUsableExposure(remarks)
+        raise NoUsableExposure(remarks + on_exposures)
     members, on_airmass = within_airmass(era, aligned)
-    zero = zero_point(era, alignments)
-    absolute = zero is not None
-    if zero is None:
-        rvs, errors = np.transpose([alignments[index][:2] for index in members])
-        zero = -weighted_mean(rvs, errors**-2)[0]
+    zero, absolute = _zero_point(era, alignments, members)
     seed, alignments = seed.moved(zero), moved(alignments, zero)
-    velocities = {index: alignments[index].rv for index in members}
+    if set(members) != set(gatherer.members):
+        gatherer, zero = gather(era, seed, _placings(era, alignments, members)), 0.0
+    identity = {"star": star, "epoch": epoch, "absolute": absolute}
+    built = _finished(era, seed, gatherer, zero, identity)
+    plan, remarks = make_plan(era, wanted, *built, alignments, remarks + on_exposures + on_airmass)
+    for _ in range(era.settings.template_iterations):
+        plan = _rebuilt(era, seed, plan, members, identity)
+    recipe = recipe_of(era, plan.common, seed.located)
+    return era, replace(plan, template=replace(plan.template, recipe=recipe)), remarks
+
+
+def _zero_point(
+    era: Era, alignments: dict[int, Alignment], members: list[int]
+) -> tuple[float, bool]:
+    """What to add to the aligned velocities (m/s), and whether that makes them absolute."""
+    if (zero := zero_point(era, alignments)) is not None:
+        return zero, True
+    rvs, errors = np.transpose([alignments[index][:2] for index in members])
+    return -weighted_mean(rvs, errors**-2)[0], False
+
+
+def _placings(era: Era, found: dict[int, Alignment], members: list[int]) -> dict[int, Alignment]:
+    """The paper's template places each exposure by its CCF."""
+    placings = {index: found[index] for index in members}
     if era.settings.template == ("mean",):
-        # The paper places each exposure by its CCF.
-        for index, offset in ccf_offsets(era, alignments).items():
-            if index in velocities and ccf_agrees(offset, alignments[index].rv_err):
-                velocities[index] = era.metas[index].ccf_rv
-    template = build_template(
-        era, seed, alignments, velocities, star=star, absolute=absolute, epoch=epoch,
-        rough_rv=0.0 if absolute else seed.star_rv,
-    )  # fmt: skip
-    return _plan(era, wanted, template, alignments, remarks + on_airmass, seed, members)
+        for index, offset in ccf_offsets(era, placings).items():
+            if ccf_agrees(offset, found[index].rv_err):
+                placings[index] = found[index]._replace(rv=era.metas[index].ccf_rv)
+    return placings
 
 
-def rebuilt(era: Era, plan: Plan, measured: dict[int, float]) -> Plan:
-    """The plan with its template built again on the measured velocities."""
-    if plan.seed is None:
-        return plan
-    alignments = {
-        index: old._replace(rv=measured[index])
-        if math.isfinite(measured.get(index, math.nan))
-        else old
-        for index, old in plan.alignments.items()
-    }
-    kept = {
-        name: getattr(plan.template, name) for name in ("star", "absolute", "epoch", "rough_rv")
-    }
-    velocities = {index: alignments[index].rv for index in plan.members}
-    template = build_template(era, plan.seed, alignments, velocities, **kept)
-    return replace(plan, template=template, alignments=alignments)
-
-
-def _plan(
-    era: Era,
-    wanted: list[int],
-    template: Template,
-    alignments: dict[int, Alignment],
-    remarks: Remarks,
-    seed: Frame | None,
-    members: list[int],
-) -> tuple[Plan, Remarks]:
-    wanted = [index for index in wanted if index in alignments]
-    if not wanted:
-        raise NoUsableExposure(remarks)
-    known = np.isfinite(template.curve.variance)
-    usable = np.array([alignments[index].usable for index in wanted]) & known.any(axis=1)
-    information = np.array([alignments[index].information for index in wanted])
-    if template.kind == "mean":
-        # Its noise passes for lines, which gives a faint order far more weight than it has earned.
-        usable &= ~negligible((usable * information).sum(axis=0))
-    common, on_orders = choose_orders(era, wanted, usable, information)
-    log_centres = (template.knots.log_wavelength() * known).sum(axis=1) / np.maximum(
-        known.sum(axis=1), 1
+def _finished(
+    era: Era, seed: Frame, gatherer: Gatherer, by: float, identity: dict[str, Any]
+) -> tuple[Template, dict[int, LeftOut]]:
+    """The template, in a frame against which every velocity is larger by `by` m/s."""
+    knots, curve, fit, folds = gatherer.builder.finish()
+    members = [
+        member._replace(rv=float(velocity_of(log_factor(member.rv) + log_factor(by))))
+        for member in gatherer.members.values()
+    ]
+    template = Template(
+        kind=era.settings.template[0],
+        instrument=era.name,
+        variant=era.metas[0].variant,
+        pixels=era.shape[1],
+        rough_rv=0.0 if identity["absolute"] else seed.star_rv,
+        knots=knots._replace(origin=knots.origin - log_factor(by)),
+        curve=curve,
+        members=tuple(members),
+        fit=fit,
+        response=era.treatment.response,
+        **identity,
     )
-    log_pivot = weighted_mean(log_centres, common * information.sum(axis=0))[0]
-    orders = dict(zip(wanted, usable & common, strict=True))
-    return Plan(
-        template, alignments, orders, common, log_centres, np.nan_to_num(log_pivot), seed, members
-    ), remarks + on_orders
+    return template, folds
 
 
-def choose_orders(
-    era: Era, indices: list[int], usable: np.ndarray, information: np.ndarray
-) -> tuple[np.ndarray, Remarks]:
-    """The series' orders, with a notice of what was traded for them."""
-    common, poor, gain = select_orders(usable, information, era.settings.order_selection)
-    saved = int(common.sum() - usable.all(axis=0).sum())
-    notices = []
-    if poor.any():
-        names = ", ".join(
-            era.metas[indices[i]].file.split("/")[-1] for i in np.flatnonzero(poor)[:3]
-        )
-        benefit = (
-            f"makes their errors {1 - 1 / gain:.1%} smaller"
-            if gain < np.inf
-            else "gives them velocities"
-        )
-        notices.append(
-            f"{era.name}: {poor.sum()} poor exposures ({names}{', …' * int(poor.sum() > 3)}) lack "
-            f"orders and are flagged partial_orders. The others keep {saved} more orders, which "
-            f"{benefit}."
-        )
-    elif not common.any():
-        notices.append(
-            f"{era.name}: no order is usable in every exposure. Try --order-selection information."
-        )
-    return common, Remarks(tuple(notices))
+def _rebuilt(
+    era: Era, seed: Frame, plan: Plan, members: list[int], identity: dict[str, Any]
+) -> Plan:
+    """The plan with its template built again on the measured velocities."""
+    alignments = plan.alignments | {
+        index: plan.alignments[index]._replace(rv=found.rv)
+        for index, found in measure(era, plan).items()
+        if math.isfinite(found.rv)
+    }
+    gatherer = gather(era, seed, {index: alignments[index] for index in members})
+    template, folds = _finished(era, seed, gatherer, 0.0, identity)
+    return replace(plan, template=template, folds=folds, alignments=alignments)

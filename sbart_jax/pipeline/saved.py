@@ -1,6 +1,8 @@
-"""Finding the saved template that fits an era."""
+"""Finding the saved template that fits an era, and the plan for measuring against it."""
 
 from pathlib import Path
+
+import numpy as np
 
 from ..spectra.stars import are_distinct, canonical_name
 from ..support.atomic import current
@@ -9,7 +11,12 @@ from ..support.options import suggestion
 from ..support.settings import Settings
 from ..tables.storage import template_files
 from ..template.template import Template
+from .align import align
 from .era import Era
+from .frame import Frame
+from .leave_out import FoldFinder
+from .plan import Plan, make_plan
+from .recipes import reduced_alike
 from .remarks import Remarks
 
 _BUILDERS = ("smooth", "mean")
@@ -53,3 +60,15 @@ def template_for(era: Era, saved: dict[Path, Template], star: str) -> tuple[Temp
         + ", and ".join(f"{path} is for {what}" for path, what in offered.items())
         + ". Give a --template for each era, --select fewer spectra, or use --template smooth"
     )
+
+
+def plan_with_saved(era: Era, wanted: list[int], template: Template) -> tuple[Era, Plan, Remarks]:
+    era, remarks = reduced_alike(era, template)
+    usual_rv = float(np.median([member.rv for member in template.members]))
+    frame = Frame(template.knots, template.curve, template.rough_rv, usual_rv)
+    members = {(member.bjd, member.checksum): member for member in template.members}
+    folds = len({member.fold for member in template.members})
+    by_fold = template.fit is not None and folds < len(members) and era.settings.leave_one_out
+    finder = FoldFinder(era, template, by_fold)
+    alignments, further = align(era, wanted, frame, finder.take, finder.add, members)
+    return era, *make_plan(era, wanted, template, finder.finish(), alignments, remarks + further)

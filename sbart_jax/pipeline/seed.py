@@ -4,42 +4,33 @@ It is their median, so that it holds no cosmic ray although no outlier is known 
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.placement import Curve, Spectrum
 from ..core.smoothing import Equations, equations
+from ..spectra.pixels import Pixels
 from ..support.constants import log_factor
 from ..template import smooth
 from ..template.coarse import CoarseSearch
+from ..template.noise import Residuals, noise_scale
 from ..template.record import Knots
-from .era import Era, ranked
-from .remarks import NoUsableExposure
+from .era import Era
+from .frame import Frame, known_coefficients
 
-_SEED_EXPOSURES = 5
 _MEDIAN_EFFICIENCY = 0.7
 _LIGHTER = 30  # Each exposure is smoothed less than would suit it alone, as more follows.
+_NOISE_ORDERS = 8
 
 
-class Frame(NamedTuple):
-    """A template's curve and where it lies.
-
-    Attributes:
-        star_rv: What a velocity against it lacks to be absolute, as far as is known, m/s.
-        usual_rv: The velocity against it of a typical exposure, m/s.
-    """
+class Match(NamedTuple):
+    """Knots for a reference exposure, the velocities (m/s) of those that resemble it, and the
+    (orders,) stiffness that suits it."""
 
     knots: Knots
-    curve: Curve
-    star_rv: float
-    usual_rv: float
-
-    def moved(self, by: float) -> "Frame":
-        """The frame against which every velocity is larger by `by` m/s."""
-        knots = self.knots._replace(origin=self.knots.origin - log_factor(by))
-        return Frame(knots, self.curve, self.star_rv - by, self.usual_rv + by)
+    velocities: dict[int, float]
+    stiffness: np.ndarray
 
 
 def first_guess(era: Era, index: int) -> float:
@@ -49,46 +40,40 @@ def first_guess(era: Era, index: int) -> float:
     return next((rv for rv in known if rv is not None and math.isfinite(rv)), math.nan)
 
 
-def make_seed(era: Era, candidates: Sequence[int]) -> Frame:
-    best: list[int] = []
-    for index in ranked(era.metas, candidates):
-        if len(best) < _SEED_EXPOSURES and era.store.pixels(index):
-            best.append(index)
-    if not best:
-        raise NoUsableExposure
+def match(era: Era, examples: dict[int, Pixels]) -> Match:
+    """`examples` are treated pixels, the best first."""
     # A reference that matches few others may be the odd one out, so the next is tried.
     attempts = []
-    for reference in best:
-        attempts.append(_match(era, reference, best))
-        if 2 * len(attempts[-1][1]) > len(best):
+    for reference in examples:
+        attempts.append(_match(era, reference, examples))
+        if 2 * len(attempts[-1].velocities) > len(examples):
             break
-    knots, velocities, stiffness = max(attempts, key=lambda attempt: len(attempt[1]))
-
-    def fit_alone(index: int) -> tuple[Curve, np.ndarray]:
-        curve, fit = smooth.solve(
-            era.compute, _equations(era, index, knots, velocities[index]), stiffness / _LIGHTER
-        )
-        return curve, fit.band
-
-    curves, band = [], np.zeros((len(stiffness), 4, knots.size))
-    for curve, own_band in era.compute.map(fit_alone, velocities):
-        curves.append(np.where(np.isfinite(curve.variance), curve.coefficients, np.nan))
-        band += _MEDIAN_EFFICIENCY * own_band
-    median = _median(np.array(curves))
-    return Frame(
-        knots,
-        _smoothed(era, median, band, stiffness / len(curves)),
-        0.0,
-        next(iter(velocities.values())),
-    )
+    return max(attempts, key=lambda attempt: len(attempt.velocities))
 
 
-def _equations(era: Era, index: int, knots: Knots, velocity: float) -> Equations:
-    pixels = era.store.pixels(index)
-    if pixels is None:
-        raise NoUsableExposure
+def make_seed(era: Era, examples: dict[int, Pixels], found: Match) -> tuple[Frame, float]:
+    """The seed, and the factor that the exposures' errors need."""
+    knots, velocities, stiffness = found
+
+    def fit_alone(index: int) -> tuple[np.ndarray, np.ndarray]:
+        own = _equations(era, index, examples[index], knots, velocities[index])
+        curve, fit = smooth.solve(era.compute, own, stiffness / _LIGHTER)
+        return known_coefficients(curve), fit.band
+
+    alone, bands = zip(*era.compute.map(fit_alone, velocities), strict=True)
+    curves = _on_one_continuum(np.array(alone))
+    scale = _noise_scale(era, examples, found, curves)
+    band = _MEDIAN_EFFICIENCY / scale**2 * np.sum(bands, axis=0)
+    curve = _smoothed(era, _median(curves), band, stiffness / len(curves))
+    return Frame(knots, curve, 0.0, next(iter(velocities.values()))), scale
+
+
+def _equations(era: Era, index: int, pixels: Pixels, knots: Knots, velocity: float) -> Equations:
     use = era.masks.for_template(pixels, era.metas[index].berv)
-    level = (pixels.flux * use).sum(axis=1, dtype=float) / np.maximum(use.sum(axis=1), 1)
+    count = np.maximum(use.sum(axis=1), 1)
+    level, noise = ((a * use).sum(axis=1, dtype=float) / count for a in (pixels.flux, pixels.error))
+    # A row without starlight has no level to scale it by.
+    level *= level > 3 * noise / np.sqrt(count)
     continuum = np.pad(level[:, None], ((0, 0), (0, era.settings.continuum_degree)))
     baseline = np.zeros((len(level), knots.size))
     spectrum = Spectrum(*pixels[:3], use)
@@ -97,36 +82,48 @@ def _equations(era: Era, index: int, knots: Knots, velocity: float) -> Equations
     )
 
 
-def _match(
-    era: Era, reference: int, others: list[int]
-) -> tuple[Knots, dict[int, float], np.ndarray]:
-    """Knots for a reference exposure, the velocities of those that resemble it, and the
-    stiffness that suits it."""
-    pixels = era.store.pixels(reference)
-    if pixels is None:
-        raise NoUsableExposure
+def _match(era: Era, reference: int, examples: dict[int, Pixels]) -> Match:
     own = float(np.nan_to_num(first_guess(era, reference)))
-    knots = smooth.knots_for(pixels, log_factor(own), era.resolution)
-    curve, fit = smooth.solve(era.compute, _equations(era, reference, knots, own))
-    search = CoarseSearch(knots, curve)
+    knots = smooth.knots_for(examples[reference], log_factor(own), era.resolution, era.line_width)
+    alone = _equations(era, reference, examples[reference], knots, own)
+    curve, fit = smooth.solve(era.compute, alone)
+    search = CoarseSearch(knots, curve, era.line_width)
     velocities = {reference: own}
-    for index in others:
-        if index != reference and (pixels := era.store.pixels(index)):
+    for index, pixels in examples.items():
+        if index != reference:
             meta = era.metas[index]
-            use = era.masks.for_template(pixels, meta.berv)
+            guess = meta.ccf_rv if math.isfinite(meta.ccf_rv) else own
             velocity, clear = search.velocity(
-                pixels, use, meta.ccf_rv if math.isfinite(meta.ccf_rv) else own
+                pixels, era.masks.for_search(pixels, meta.berv), guess
             )
             if clear:
                 velocities[index] = velocity
-    return knots, velocities, fit.stiffness
+    return Match(knots, velocities, fit.stiffness)
 
 
-def _median(curves: np.ndarray) -> np.ndarray:
-    """Of (exposures, orders, knots) with NaN gaps, after matching their continua to the mean's.
+def _noise_scale(era: Era, examples: dict[int, Pixels], found: Match, curves: np.ndarray) -> float:
+    """From the residuals of the best-known orders, where no telluric line was divided out."""
+    if len(curves) < 2:
+        return 1.0
+    covered = np.isfinite(curves[:, :, ::16]).all(axis=0).sum(axis=1)
+    well_known = np.flatnonzero(covered >= 0.7 * covered.max())
+    orders = well_known[np.unique(np.linspace(0, len(well_known) - 1, _NOISE_ORDERS).astype(int))]
+    knots, rows = found.knots._replace(origin=found.knots.origin[orders]), np.arange(len(orders))
+    total, residuals = curves[:, orders].sum(axis=0), []
+    for (index, rv), curve in zip(found.velocities.items(), curves[:, orders], strict=True):
+        pixels = Pixels(*(values[orders] for values in examples[index][:4]))
+        clear = era.masks.for_search(pixels, era.metas[index].berv)
+        pair = []
+        for mean in (total / len(curves), (total - curve) / (len(curves) - 1)):
+            model = np.where(clear, knots.evaluate(mean, rows, pixels.log_wavelength, rv), np.nan)
+            level = np.nansum(model * pixels.flux, axis=1) / (np.nansum(model**2, axis=1) + 1e-30)
+            pair.append((pixels.flux - level[:, None] * model) / pixels.error)
+        residuals.append(Residuals(*pair))
+    return noise_scale(residuals, era.metas[0].error_inflation)
 
-    Of two values the lower counts, since cosmic rays only add. One value alone is not trusted.
-    """
+
+def _on_one_continuum(curves: np.ndarray) -> np.ndarray:
+    """Match the continua of (exposures, orders, knots) with NaN gaps to their mean's, in place."""
     known = np.isfinite(curves)
     count = known.sum(axis=0)
     basis = np.stack([np.ones(curves.shape[2]), np.linspace(-1, 1, curves.shape[2])])
@@ -137,7 +134,12 @@ def _median(curves: np.ndarray) -> np.ndarray:
         right = np.where(has_data, curve * mean, 0) @ basis.T
         level = (np.linalg.pinv(normal) @ right[..., None])[..., 0] @ basis
         curve /= np.where(level > 0.1, level, 1)
-    curves.sort(axis=0)
+    return curves
+
+
+def _median(curves: np.ndarray) -> np.ndarray:
+    """Of two values the lower counts, since cosmic rays only add. One alone is not trusted."""
+    count, curves = np.isfinite(curves).sum(axis=0), np.sort(curves, axis=0)
     lower = np.take_along_axis(curves, np.maximum(count - 1, 0)[None] // 2, axis=0)[0]
     return np.where(count >= np.minimum(count.max(axis=1, keepdims=True), 2), lower, np.nan)
 
@@ -145,12 +147,8 @@ def _median(curves: np.ndarray) -> np.ndarray:
 def _smoothed(era: Era, median: np.ndarray, band: np.ndarray, stiffness: np.ndarray) -> Curve:
     """Treat the median as data that have the exposures' summed weight."""
     known = np.isfinite(median)
-    values, size = np.where(known, median, 0), median.shape[1]
-    right = np.zeros_like(values)
     for offset in range(4):
-        near, far = slice(0, size - offset), slice(offset, size)
-        band[:, offset, near] *= known[:, near] & known[:, far]
-        right[:, near] += band[:, offset, near] * values[:, far]
-        if offset:
-            right[:, far] += band[:, offset, near] * values[:, near]
-    return smooth.solve(era.compute, Equations(band, right), stiffness)[0]
+        near = np.s_[: median.shape[1] - offset]
+        band[:, offset, near] *= known[:, near] & known[:, offset:]
+    right = smooth.banded_product(band, np.where(known, median, 0))
+    return smooth.solve(era.compute, Equations(band.astype(float), right), stiffness)[0]

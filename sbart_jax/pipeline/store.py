@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ..spectra.exposure import Rejection, Source
 from ..spectra.pixels import Pixels, to_pixels
 from ..support.errors import InputError
+from ..template.record import checksum
 
 CACHE_BYTES = 256 * 2**20  # Exposures beyond this are read again in each pass.
 
@@ -17,6 +18,7 @@ class Store:
         self._sources = sources
         self._unreadable: dict[int, str] = {}
         self._cache: dict[int, Pixels] = {}
+        self._checksums: dict[int, int] = {}
         self._cached_bytes = 0
         self._lock = threading.Lock()
 
@@ -29,12 +31,17 @@ class Store:
         except InputError as error:
             self._unreadable[index] = str(error)
             return None
+        self._checksums[index] = checksum(pixels)
         size = sum(array.nbytes for array in pixels if array is not None)
         with self._lock:
             if self._cached_bytes + size <= CACHE_BYTES:
                 self._cache[index] = pixels
                 self._cached_bytes += size
         return pixels
+
+    def checksum(self, index: int) -> int:
+        """Of the flux of an exposure that has been read."""
+        return self._checksums[index]
 
     def unreadable(self) -> tuple[Rejection, ...]:
         failures = sorted(self._unreadable.items())

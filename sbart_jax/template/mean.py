@@ -20,9 +20,10 @@ from ..core.arrays import (
 )
 from ..core.blocks import map_orders
 from ..core.doppler import log_shift
-from ..core.placement import Curve, Spectrum, abscissa, polynomial
+from ..core.likelihood import polynomial
+from ..core.placement import Curve, Spectrum, abscissa
 from ..support.compute import Compute, unstack
-from .record import Fit, Knots
+from .record import Built, Knots
 
 _GAP_MARGIN = 4  # Pixels over which a spline still feels a gap.
 # The mean's spline is carried over to even knots this much finer than the smooth template's.
@@ -111,6 +112,11 @@ class MeanBuilder:
             self.compute.call(resample, spectra, velocity, continuum, self.targets), count
         )
 
-    def finish(self) -> tuple[Knots, Curve, Fit | None]:
+    def add(self, terms: Sums, fold: int) -> None:
+        """The mean is never taken apart again, so it keeps no folds."""
+        for total, part in zip(self.total, terms, strict=True):
+            total += part
+
+    def finish(self) -> Built:
         curve = self.compute.once(average, self.total, self.target, self.knots.log_wavelength())
-        return self.knots, curve, None
+        return Built(self.knots, curve, None, {})

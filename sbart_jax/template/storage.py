@@ -1,22 +1,26 @@
 """Templates as FITS files."""
 
 import io
+import json
 import math
 import os
 import warnings
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 
+from ..atmosphere.fit import AirFit
 from ..core.placement import Curve
 from ..spectra.containers import Location
 from ..support.errors import InputError
 from ..support.text import ascii_escaped
+from .recipe import Recipe
 from .record import Fit, Knots, Member, TemplateRecord
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _TEXTS = {"kind": "KIND", "instrument": "ERA", "variant": "VARIANT", "star": "OBJECT"}
 
 
@@ -40,7 +44,13 @@ def write_template(template: TemplateRecord, path: Path) -> None:
         "MEMBERS": [[m.bjd, m.checksum, m.berv, m.rv, len(m.included)] for m in members],
         "CONTINUA": [member.continuum for member in members],
         "INCLUDED": np.frombuffer(b"".join(member.included for member in members), np.uint8),
+        "FOLDS": np.array([member.fold for member in members], np.int32),
+        "RECIPE": np.frombuffer(json.dumps(asdict(template.recipe)).encode(), np.uint8),
     }
+    if airs := [[*member.air.state, *member.air[1:]] for member in members if member.air]:
+        arrays["AIR"] = airs
+    if template.response is not None:
+        arrays["RESPONSE"] = template.response
     if template.fit:
         arrays |= {name.upper(): values for name, values in template.fit._asdict().items()}
     images = [fits.ImageHDU(np.array(values), name=name) for name, values in arrays.items()]
@@ -86,6 +96,14 @@ def _from_hdus(hdus: Any) -> TemplateRecord:
         raise ValueError("its arrays do not fit together")
     rows = array("MEMBERS")
     masks = np.split(array("INCLUDED"), np.cumsum(rows[:, 4].astype(int))[:-1])
+    # Version 1 has no recipe, and leaves each member out alone.
+    folds, recipe = range(len(rows)), Recipe()
+    if header.get("SBARTFMT", 0) > 1:
+        folds, recipe = array("FOLDS").tolist(), Recipe(**json.loads(array("RECIPE").tobytes()))
+    airs: list[AirFit | None] = [None] * len(rows)
+    if recipe.air:
+        errors = len(AirFit._fields) - 1
+        airs = [AirFit(row[:-errors], *row[-errors:].tolist()) for row in array("AIR")]
     texts = {name: unquote(header[key]) for name, key in _TEXTS.items()}
     return TemplateRecord(
         **texts,
@@ -96,10 +114,12 @@ def _from_hdus(hdus: Any) -> TemplateRecord:
         knots=Knots(origin, step, coefficients.shape[1]),
         curve=Curve(coefficients, variance),
         members=tuple(
-            Member(bjd, int(checksum), berv, rv, continuum, mask.tobytes())
-            for (bjd, checksum, berv, rv, _), continuum, mask in zip(
-                rows.tolist(), array("CONTINUA"), masks, strict=True
+            Member(bjd, int(checksum), berv, rv, continuum, mask.tobytes(), fold, air)
+            for (bjd, checksum, berv, rv, _), continuum, mask, fold, air in zip(
+                rows.tolist(), array("CONTINUA"), masks, folds, airs, strict=True
             )
         ),
         fit=Fit(*map(array, Fit._fields)) if texts["kind"] == "smooth" else None,
+        response=array("RESPONSE") if "RESPONSE" in hdus else None,
+        recipe=recipe,
     )

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -13,7 +15,6 @@ from sbart_jax.masks.telluric import rolling_continuum, telluric_lines, worst_co
 from sbart_jax.masks.transmittance import TABLE, model_transmittance, read_tapas
 from sbart_jax.spectra.air import air_to_vacuum, vacuum_to_air
 from sbart_jax.spectra.exposure import Metadata
-from sbart_jax.spectra.pixels import to_pixels
 
 
 def inside(ranges, wavelength):
@@ -74,9 +75,10 @@ def test_the_mask_follows_the_worst_conditions_and_the_resolution():
 
 
 def test_the_mask_is_widened_by_the_largest_berv(exposures):
-    metas = [Metadata(bjd=0, berv=-2e3, berv_max=30e3)]
-    masks, _ = make_masks(metas, to_pixels(exposures[0]), 115_000, Settings())
-    np.testing.assert_allclose(masks.telluric[0, 0] - masks.telluric_all_year[0, 0], 30e3 / C)
+    series = [replace(exposure, berv_max=40e3) for exposure in exposures]
+    (template,) = sbart_jax.run(series, tellurics="builtin").templates.values()
+    masks = make_masks(lines_for(), template.recipe.largest_berv, np.empty((0, 2)))
+    np.testing.assert_allclose(masks.telluric[0, 0] - masks.telluric_all_year[0, 0], 40e3 / C)
 
 
 def test_rolling_continuum_equals_plain_medians():

@@ -19,13 +19,13 @@ def reference(shared, name):
     return np.genfromtxt(shared / f"reference/{name}.csv", delimiter=",", names=True)
 
 
-@pytest.mark.parametrize("template", ["mean", "smooth"])
-def test_barnards_star_agrees_with_three_peers(shared, template):
+@pytest.mark.parametrize(("template", "error"), [("mean", (0.32, 0.46)), ("smooth", (0.28, 0.33))])
+def test_barnards_star_agrees_with_three_peers(shared, template, error):
     peers, result = reference(shared, "gj699"), barnard(shared, template=template)
     np.testing.assert_allclose(column(result, "bjd"), peers["bjd"], rtol=0, atol=1e-6)
     consensus = (peers["sbart_laplace"] + peers["serval"] + peers["terra"]) / 3
     assert np.std(column(result) - consensus, ddof=1) < 0.45
-    assert 0.32 < np.median(column(result, "rv_err")) < 0.46
+    assert error[0] < np.median(column(result, "rv_err")) < error[1]
     assert abs(np.mean(column(result) - column(result, "ccf_rv"))) < 0.5
 
 

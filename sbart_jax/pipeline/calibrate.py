@@ -1,0 +1,81 @@
+"""Learning from an era's best exposures how all are to be treated, and making the seed."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..atmosphere import tables, verdict
+from ..indicators.star_velocity import star_velocity
+from ..spectra.pixels import Pixels
+from ..template.line_width import broad_line_width
+from .era import Era, ranked
+from .frame import Frame, known_coefficients
+from .remarks import NoUsableExposure, Remarks
+from .seed import Match, make_seed, match
+from .tellurics import masked, uncovered, wants_fit
+from .treatment import Treatment, as_response
+from .weather import first_weather, refined_weather, why_not
+
+_SEED_EXPOSURES = 5
+
+
+def calibrate(era: Era, candidates: Sequence[int]) -> tuple[Era, Frame, Remarks]:
+    """The era with its masks, treatment and line width, and a first template."""
+    raw: dict[int, Pixels] = {}
+    for index in ranked(era.metas, candidates):
+        if len(raw) < _SEED_EXPOSURES and (pixels := era.store.pixels(index)):
+            raw[index] = pixels
+    if not raw:
+        raise NoUsableExposure
+    if blazes := [pixels.blaze for pixels in raw.values() if pixels.blaze is not None]:
+        era = replace(era, treatment=Treatment(as_response(blazes[0]), own_blazes=True))
+    examples = {index: era.treatment.levelled(pixels) for index, pixels in raw.items()}
+    era, examples, found, remarks = _without_tellurics(era, examples)
+    seed, scale = make_seed(era, examples, found)
+    if scale != 1:
+        era = replace(era, treatment=replace(era.treatment, noise_scale=scale))
+        remarks += Remarks((noise_notice(era),))
+    return era, _located(era, seed), remarks
+
+
+def noise_notice(era: Era) -> str:
+    scale = era.treatment.noise_scale
+    return (
+        f"{era.name}: the pixels scatter {scale:.3g} times as much as the files' errors say, so "
+        f"the errors were multiplied by {scale:.3g}."
+    )
+
+
+def _without_tellurics(
+    era: Era, examples: dict[int, Pixels]
+) -> tuple[Era, dict[int, Pixels], Match, Remarks]:
+    """Fit them if that is wanted and works, and mask them otherwise."""
+    fallback = Remarks()
+    if wants_fit(era.settings):
+        weather = first_weather(era, examples)
+        if weather and (reason := why_not(weather)) != verdict.ABSENT:
+            fitting, found = _matched(weather.era, weather.pixels)
+            weather = refined_weather(weather._replace(era=fitting), examples, found.velocities)
+            if not (reason := why_not(weather)):
+                beyond = uncovered(era, "fit", tables.FIRST, tables.LAST)
+                return weather.era, weather.pixels, found, beyond
+        if weather:
+            fallback = Remarks((f"{era.name}: tellurics are masked, not fitted: {reason}.",))
+    era, remarks = masked(era)
+    era, found = _matched(era, examples)
+    return era, examples, found, fallback + remarks
+
+
+def _matched(era: Era, examples: dict[int, Pixels]) -> tuple[Era, Match]:
+    index, best = next(iter(examples.items()))
+    width = broad_line_width(best, era.masks.for_search(best, era.metas[index].berv))
+    era = replace(era, line_width=width)
+    return era, match(era, examples)
+
+
+def _located(era: Era, seed: Frame) -> Frame:
+    """Without a CCF or the user's word, the star's own lines say how fast it moves."""
+    if era.settings.systemic_rv is not None or any(math.isfinite(m.ccf_rv) for m in era.metas):
+        return seed._replace(located=era.settings.systemic_rv is not None)
+    found = star_velocity(seed.knots.log_wavelength(), known_coefficients(seed.curve))
+    return seed if found is None else seed._replace(star_rv=found, located=True)

@@ -1,0 +1,89 @@
+"""What the measuring pass needs: a template, starting velocities and a set of orders."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..masks.orders import negligible, select_orders
+from ..support.statistics import weighted_mean
+from ..template.record import LeftOut
+from ..template.template import Template
+from .alignment import Alignment
+from .era import Era
+from .remarks import NoUsableExposure, Remarks
+
+
+@dataclass(frozen=True)
+class Plan:
+    """
+    Attributes:
+        folds: The template without each fold; empty if members are left out as they come.
+        orders: For each exposure to be measured, the (orders,) that it uses.
+        common: (orders,), those of the series.
+        log_centres: (orders,), ln λ of the middle of each order.
+        log_pivot: ln λ at which a chromatic slope leaves the velocity unchanged.
+    """
+
+    template: Template
+    folds: dict[int, LeftOut]
+    alignments: dict[int, Alignment]
+    orders: dict[int, np.ndarray]
+    common: np.ndarray
+    log_centres: np.ndarray
+    log_pivot: float
+
+
+def make_plan(
+    era: Era,
+    wanted: list[int],
+    template: Template,
+    folds: dict[int, LeftOut],
+    alignments: dict[int, Alignment],
+    remarks: Remarks,
+) -> tuple[Plan, Remarks]:
+    """`remarks` are those so far, which explain it if no exposure is left."""
+    wanted = [index for index in wanted if index in alignments]
+    if not wanted:
+        raise NoUsableExposure(remarks)
+    known = np.isfinite(template.curve.variance)
+    usable = np.array([alignments[index].usable for index in wanted]) & known.any(axis=1)
+    information = np.array([alignments[index].information for index in wanted])
+    if template.kind == "mean":
+        # Its noise passes for lines, which gives a faint order far more weight than it has earned.
+        usable &= ~negligible((usable * information).sum(axis=0))
+    common, on_orders = choose_orders(era, wanted, usable, information)
+    log_centres = (template.knots.log_wavelength() * known).sum(axis=1) / np.maximum(
+        known.sum(axis=1), 1
+    )
+    log_pivot = weighted_mean(log_centres, common * information.sum(axis=0))[0]
+    orders = dict(zip(wanted, usable & common, strict=True))
+    plan = Plan(template, folds, alignments, orders, common, log_centres, np.nan_to_num(log_pivot))
+    return plan, remarks + on_orders
+
+
+def choose_orders(
+    era: Era, indices: list[int], usable: np.ndarray, information: np.ndarray
+) -> tuple[np.ndarray, Remarks]:
+    """The series' orders, with a notice of what was traded for them."""
+    common, poor, gain = select_orders(usable, information, era.settings.order_selection)
+    saved = int(common.sum() - usable.all(axis=0).sum())
+    notices = []
+    if poor.any():
+        names = ", ".join(
+            era.metas[indices[i]].file.split("/")[-1] for i in np.flatnonzero(poor)[:3]
+        )
+        benefit = (
+            f"makes their errors {1 - 1 / gain:.1%} smaller"
+            if gain < np.inf
+            else "gives them velocities"
+        )
+        notices.append(
+            f"{era.name}: {poor.sum()} poor exposures ({names}{', …' * int(poor.sum() > 3)}) lack "
+            f"orders and are flagged partial_orders. The others keep {saved} more orders, which "
+            f"{benefit}."
+        )
+    elif not common.any():
+        notices.append(
+            f"{era.name}: no order is usable in every exposure. Try --order-selection information."
+        )
+    return common, Remarks(tuple(notices))

@@ -1,0 +1,111 @@
+"""The atmosphere over the seed's exposures, before there is a template of the star.
+
+First the star's lines count as noise. Then each exposure takes its star from the others.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from ..atmosphere import verdict
+from ..atmosphere.atmosphere import Atmosphere
+from ..atmosphere.beliefs import first_belief, later_belief, typical_air
+from ..atmosphere.fit import AirFit
+from ..atmosphere.tables import depths_between
+from ..atmosphere.windows import Cutout, choose_windows
+from ..spectra.pixels import Pixels
+from ..support.constants import log_factor
+from .era import Era
+from .tellurics import with_air
+
+_ROUNDS = 2
+
+
+class Weather(NamedTuple):
+    """`era` is set up for the fit, and `pixels` are divided by `fits`."""
+
+    era: Era
+    fits: dict[int, AirFit]
+    pixels: dict[int, Pixels]
+
+
+def first_weather(era: Era, examples: dict[int, Pixels]) -> Weather | None:
+    """From levelled pixels, the best first. None if the tables do not reach these spectra."""
+    if (depths := depths_between(*era.span)) is None:
+        return None
+    best = next(iter(examples))
+    windows = choose_windows(depths, examples[best], log_factor(era.metas[best].berv))
+    atmosphere = Atmosphere(era.compute, depths, windows)
+
+    def fit(index: int) -> AirFit:
+        meta = era.metas[index]
+        cutout = atmosphere.cutout(examples[index], meta.berv)
+        return atmosphere.fit(cutout, None, first_belief(meta, era.resolution))
+
+    fits = dict(zip(examples, era.compute.map(fit, examples), strict=True))
+    return _corrected(with_air(era, atmosphere, typical_air(list(fits.values()))), examples, fits)
+
+
+def refined_weather(
+    weather: Weather, examples: dict[int, Pixels], velocities: dict[int, float]
+) -> Weather:
+    """For the exposures that have `velocities` (m/s)."""
+    era = weather.era
+    atmosphere = era.treatment.atmosphere
+    if atmosphere is None or len(velocities) < 2:
+        return weather
+    cutouts = {i: atmosphere.cutout(examples[i], era.metas[i].berv) for i in velocities}
+
+    def refit(index: int) -> AirFit:
+        others = [(weather.pixels[i], rv) for i, rv in velocities.items() if i != index]
+        star = _star(others, atmosphere.windows.order, cutouts[index], velocities[index])
+        meta, typical = era.metas[index], era.treatment.typical_air
+        assert typical is not None
+        belief = later_belief(meta, typical) if held else first_belief(meta, era.resolution)
+        return atmosphere.fit(cutouts[index], star, belief, weather.fits[index].state)
+
+    for held in np.arange(_ROUNDS) == _ROUNDS - 1:
+        fits = dict(zip(velocities, era.compute.map(refit, velocities), strict=True))
+        if not held:
+            era = with_air(era, atmosphere, typical_air(list(fits.values())))
+        weather = _corrected(era, examples, fits)
+    return weather
+
+
+def why_not(weather: Weather) -> str:
+    """Why the era's tellurics had better be masked, or ""."""
+    metas, fits = weather.era.metas, weather.fits
+    reasons = Counter(verdict.failure(fit, metas[index]) for index, fit in fits.items())
+    if 2 * reasons.pop("", 0) <= len(fits):
+        return reasons.most_common(1)[0][0]
+    return "" if 2 * sum(map(verdict.is_seen, fits.values())) > len(fits) else verdict.UNSEEN
+
+
+def _corrected(era: Era, examples: dict[int, Pixels], fits: dict[int, AirFit]) -> Weather:
+    corrected = era.compute.map(lambda i: era.corrected(i, examples[i], fits[i]), fits)
+    return Weather(era, fits, dict(zip(fits, corrected, strict=True)))
+
+
+def _star(
+    others: list[tuple[Pixels, float]], orders: np.ndarray, cutout: Cutout, rv: float
+) -> np.ndarray:
+    """The mean of other exposures, given with their velocities, in one's windows."""
+    total, weight = np.zeros((2, *cutout.flux.shape))
+    for pixels, other_rv in others:
+        wanted = cutout.log_wavelength + log_factor(other_rv) - log_factor(rv)
+        for row, order in enumerate(orders):
+            x = pixels.log_wavelength[order]
+            first, last = x.searchsorted(wanted[row, [0, -1]])
+            near = np.s_[order, max(first - 1, 0) : last + 1]
+            if not (good := pixels.good[near]).any():
+                continue
+            flux, error, known = (
+                np.interp(wanted[row], pixels.log_wavelength[near], values, left=0, right=0)
+                for values in (pixels.flux[near], pixels.error[near], good)
+            )
+            level = max(float(pixels.flux[near][good].mean()), 0)
+            scaled = np.where(known == 1, level / np.where(known == 1, error, 1), 0)
+            total[row] += scaled * flux / np.where(known == 1, error, 1)
+            weight[row] += scaled**2
+    return total / np.where(weight > 0, weight, np.nan)
