@@ -32,6 +32,7 @@ nav:
   - inputs.md
   - settings.md
   - outputs.md
+  - diagnostics.md
   - indicators.md
   - exports.md
   - method.md
