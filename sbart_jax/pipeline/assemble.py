@@ -20,7 +20,8 @@ from ..support.settings import Settings, parameters
 from ..support.version import __version__
 from ..tables.flags import FLAGS
 from ..tables.storage import save_rejections
-from ..template.template import Template
+from .air_tables import before_and_after
+from .estimate import Measured
 from .line_table import line_tables
 from .remarks import Remarks
 from .rows import Row
@@ -33,14 +34,15 @@ def assemble(
     catalog: Catalog,
     settings: Settings,
     rows: list[Row],
-    templates: dict[str, Template],
+    eras: list[Measured],
     excerpts: list[Columns],
     secular_rate: float,
     remarks: Remarks,
     doubts: list[str],
 ) -> Result:
     rows = sorted(rows, key=lambda row: row.values["bjd"])
-    record = {
+    templates = {each.era.name: each.plan.template for each in eras}
+    record: dict[str, Any] = {
         "star": catalog.star,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": {
@@ -62,17 +64,29 @@ def assemble(
         "notices": _notices(rows, remarks),
         "doubts": doubts + _on_rejections(len(rows), remarks),
     }
-    rvs = {name: np.array([row.values[name] for row in rows]) for name in rows[0].values}
+    files = (Path(source.meta.file) for source in catalog.sources)
+    if any(
+        not file.is_absolute() and os.path.lexists(file.parts[0]) for file in files if file.parts
+    ):
+        record["directory"] = str(Path.cwd())
     tables = {
-        "rvs": rounded(rvs),
+        "rvs": _as_columns([row.values for row in rows]),
         "orders": rounded(joined([row.orders for row in rows])),
         "rejected": rejection_columns(remarks.rejected),
         "spectrum": joined(excerpts),
     }
+    if any(np.isfinite(row.air["water"]) for row in rows):
+        tables["air"] = _as_columns([row.air for row in rows])
+        tables["tellurics"] = joined([*filter(None, map(before_and_after, eras))])
     lines = None
     if settings.lines:
         lines, tables["line_depths"] = line_tables([row.lines for row in rows if row.lines])
-    return Result(tables, templates, record, _samples(rows, settings), lines)
+    loaders = {(source.meta.file, source.meta.bjd): source.load for source in catalog.sources}
+    return Result(tables, templates, record, _samples(rows, settings), lines, loaders)
+
+
+def _as_columns(rows: list[dict[str, Any]]) -> Columns:
+    return rounded({name: np.array([row[name] for row in rows]) for name in rows[0]})
 
 
 def _notices(rows: list[Row], remarks: Remarks) -> list[str]:
@@ -98,7 +112,8 @@ def _on_rejections(measured: int, remarks: Remarks) -> list[str]:
         return []
     return [
         f"{strangers} files do not show the star of the other {measured}, and were left out. The "
-        "likely cause is two stars under one name: see rejected.csv, and run each on its own."
+        "likely cause is two stars under one name, or frames of sky: see rejected.csv, and run "
+        "each star on its own."
     ]
 
 
@@ -148,4 +163,4 @@ def nothing_usable(
         lines.append(f"and {len(remarks.rejected) - 10} more")
     kinds = Counter(entry.kind for entry in catalog.passed_over)
     lines += [f"passed over: {count} × {kind}" for kind, count in kinds.items()]
-    return InputError("\n  ".join(["no usable e2ds or S2D spectrum was found", *lines]))
+    return InputError("\n  ".join(["no usable spectrum was found", *lines]))

@@ -17,6 +17,7 @@ from ..support.constants import DAYS_PER_YEAR, SPEED_OF_LIGHT
 from ..support.estimators import ESTIMATORS
 from ..support.nights import guess_longitude, night_of
 from ..support.settings import Settings, parameters
+from .air_tables import air_values
 from .estimate import Measured
 from .examine import Examined
 from .line_table import LineRow
@@ -25,11 +26,12 @@ _COPIED = ("ccf_fwhm", "ccf_contrast", "ccf_bisector")
 
 
 class Row(NamedTuple):
-    """One exposure: its row of rvs.csv, its (orders,) columns of orders.csv, draws and lines."""
+    """One exposure: its part of rvs.csv, orders.csv, the draws, air.csv and lines.csv."""
 
     values: dict[str, Any]
     orders: Columns
     estimate: Estimate
+    air: dict[str, Any]
     lines: LineRow | None
 
 
@@ -76,7 +78,9 @@ def make_rows(
         if spooled := examined[index].lines:
             share, used = measured.measurements[index].share, measured.plan.orders[index]
             lines = LineRow(meta.bjd, meta.instrument, values["rv"], share, used, spooled)
-        rows.append(Row(values, _order_columns(measured, index, orders, secular), estimate, lines))
+        by_order = _order_columns(measured, index, orders, secular)
+        air = air_values(meta, measured.plan.alignments[index].air)
+        rows.append(Row(values, by_order, estimate, air, lines))
     return rows
 
 

@@ -81,8 +81,7 @@ def run_catalog(
         rows += make_rows(measured, estimates, seen, verdict, rate)
         doubts += verdict.doubts
         remarks += on_orders + Remarks(verdict.notices + cautions(measured, estimates))
-    templates = {each.era.name: each.plan.template for each in eras}
-    return assemble(catalog, settings, rows, templates, excerpts, rate, remarks, doubts)
+    return assemble(catalog, settings, rows, eras, excerpts, rate, remarks, doubts)
 
 
 def measure_eras(

@@ -4,6 +4,7 @@ Each function returns a matplotlib figure. It draws into `figure` if one is give
 makes a new one with pyplot.
 """
 
+from .atmosphere import atmosphere
 from .lines import line_depths
 from .nights import zero_points
 from .posteriors import posterior_comparison, posterior_diagnostics
@@ -11,6 +12,7 @@ from .series import correlations, periodogram, velocities
 from .spectra import order_map, spectrum
 
 __all__ = [
+    "atmosphere",
     "correlations",
     "line_depths",
     "order_map",

@@ -23,7 +23,7 @@ _AGAINST = {
 }
 
 
-def _eras(result: ResultRecord) -> Iterator[tuple[str, Columns]]:
+def eras_of(result: ResultRecord) -> Iterator[tuple[str, Columns]]:
     """The exposures that have a velocity, with `rv` and `ccf_rv` about their means in each era."""
     rvs = result.tables["rvs"]
     for era in result.templates:
@@ -47,7 +47,7 @@ def velocities(result: ResultRecord, *, figure: Figure | None = None) -> Figure:
     figure = canvas(figure, 5)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     origin = np.floor(result.tables["rvs"]["bjd"][0])
-    for k, (era, own) in enumerate(_eras(result)):
+    for k, (era, own) in enumerate(eras_of(result)):
         days = own["bjd"] - origin
         if np.isfinite(own["ccf_rv"]).any():
             label = None if k else "CCF"
@@ -66,7 +66,7 @@ def periodogram(result: ResultRecord, *, figure: Figure | None = None) -> Figure
     """The Lomb-Scargle periodogram of the velocities, above the window function of their dates."""
     from astropy.timeseries import LombScargle
 
-    eras = [own for _, own in _eras(result)]
+    eras = [own for _, own in eras_of(result)]
     if sum(len(own["bjd"]) for own in eras) < 5:
         raise InputError("a periodogram needs five velocities")
     bjd, rv, rv_err = (
@@ -104,8 +104,8 @@ def periodogram(result: ResultRecord, *, figure: Figure | None = None) -> Figure
 
 def correlations(result: ResultRecord, *, figure: Figure | None = None) -> Figure:
     """The velocities against BERV, airmass and each activity indicator that exists."""
-    eras = [own for _, own in _eras(result)]
-    names = [name for name in _AGAINST if any(np.isfinite(own[name]).any() for own in eras)]
+    eras = [own for _, own in eras_of(result)]
+    names = [name for name in _AGAINST if any(np.isfinite(own.get(name, [])).any() for own in eras)]
     if not names:
         raise InputError("there is no velocity to plot")
     rows = -(-len(names) // 3)

@@ -21,12 +21,15 @@ _SECTIONS = (
      "A peak that the window shares may come from the dates alone."),
     ("BERV and activity", plots.correlations,
      "A planet moves no indicator. A trend with BERV points to the atmosphere or the detector."),
+    ("Atmosphere", plots.atmosphere,
+     "Gaps in the corrected spectrum are masked cores. The velocities should follow neither BERV "
+     "nor water."),
     ("Orders", plots.order_map,
      "Noise stays pale. A stripe shows a fault in one order, and a gradient an effect of colour."),
     ("Line depth", plots.line_depths,
      "A planet moves all lines alike, and activity does not. The grey band is the usual error."),
     ("Template and masks", plots.spectrum,
-     "Telluric masks are widened to cover the lines at any BERV."),
+     "Where tellurics are masked and not fitted, the mask covers their lines at any BERV."),
     ("Posterior", plots.posterior_diagnostics, "Dashed red lines are the limits for a flag."),
 )  # fmt: skip
 _ROW_FORMATS = {
@@ -98,6 +101,7 @@ def render(result: ResultRecord) -> str:
     ]
     is_there = {
         plots.posterior_diagnostics: result.samples is not None,
+        plots.atmosphere: "air" in result.tables,
         plots.line_depths: "line_depths" in result.tables,
     }
     for title, plot, caption in _SECTIONS:

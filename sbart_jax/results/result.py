@@ -6,12 +6,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..spectra.exposure import Exposure
 from ..support.atomic import replacing, replacing_files
 from ..support.columns import as_table
 from ..support.errors import InputError
 from ..tables.exports import bin_nightly, write_exports
 from ..tables.record import ResultRecord, summary, verdict
 from ..tables.storage import read_result, save_result
+from . import tellurics
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -70,6 +75,37 @@ class Result(ResultRecord):
     def nightly(self) -> "Table":
         """The weighted mean velocity of each night and era."""
         return as_table(bin_nightly(self.tables["rvs"]), star=self.star)
+
+    def transmittance(self, row: int, wavelength: ArrayLike | None = None) -> np.ndarray:
+        """The atmosphere's transmittance in one exposure, as its spectrograph saw it.
+
+        Args:
+            row: Of `table`, from 0.
+            wavelength: Å in vacuum, of any shape, with the barycentric correction applied as in
+                `Exposure.wavelength`. By default the exposure's own (orders, pixels), for which
+                its spectrum is read again. Outside 380 to 1800 nm the answer is 1.
+
+        Raises:
+            InputError: If no atmosphere was fitted, or the spectrum is needed and not found.
+        """
+        return tellurics.transmittance(self, row, wavelength)
+
+    def corrected(
+        self, row: int, source: str | os.PathLike[str] | Exposure | None = None
+    ) -> Exposure:
+        """One exposure, divided by its transmittance, and with the model's error added to its own.
+
+        The flux is NaN where the transmittance is below 0.6. It keeps the blaze if it had it.
+
+        Args:
+            row: Of `table`, from 0.
+            source: The exposure's file or folder if it has moved, or the `Exposure` itself if a
+                loaded result was made from arrays.
+
+        Raises:
+            InputError: If no atmosphere was fitted, or the spectrum is not found.
+        """
+        return tellurics.corrected(self, row, source)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole result, with the tables that the `export` setting named."""

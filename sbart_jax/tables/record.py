@@ -1,11 +1,13 @@
 """A result as plain data."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ..spectra.exposure import Exposure
 from ..support.columns import Columns
 from ..template.template import Template
 from .flags import FLAGS, HARMLESS
@@ -14,13 +16,20 @@ from .lines import LineTable
 
 @dataclass(eq=False, repr=False)
 class ResultRecord:
-    """The attributes that `Result` documents, and `tables`: each CSV file's columns by its name."""
+    """The attributes that `Result` documents, and these:
+
+    Attributes:
+        tables: Each CSV file's columns, by its name.
+        line_table: With `lines`.
+        loaders: What reads an exposure again, by its file and BJD. A loaded result has none.
+    """
 
     tables: dict[str, Columns]
     templates: dict[str, Template]
     record: dict[str, Any]
     samples: Any
     line_table: LineTable | None = None
+    loaders: Mapping[tuple[str, float], Callable[[], Exposure]] = field(default_factory=dict)
 
 
 def verdict(result: ResultRecord) -> list[str]:

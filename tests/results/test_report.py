@@ -1,5 +1,6 @@
 import html
 import re
+from pathlib import Path
 
 import sbart_jax
 
@@ -22,3 +23,9 @@ def test_a_result_without_velocities_still_has_a_page(exposures, tmp_path):
     page = page_of(sbart_jax.run(exposures[:2]), tmp_path)
     assert "template_too_small" in page
     assert "Not shown: a periodogram needs five velocities" in page
+
+
+def test_a_result_of_format_1_has_a_page(tmp_path):
+    page = page_of(sbart_jax.load(Path(__file__).resolve().parents[1] / "stored/v1/mean"), tmp_path)
+    assert page.index("Verdict: ") < page.index("<img")
+    assert "<h2>Atmosphere" not in page

@@ -1,0 +1,103 @@
+"""An exposure's transmittance and corrected spectrum, from the fit that a result has stored."""
+
+import operator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..atmosphere.correction import LEAST_TRANSMITTANCE, model_error, transmittance_at
+from ..atmosphere.fit import AirFit
+from ..atmosphere.transmittance import Air
+from ..spectra.catalog import Input, take_inventory
+from ..spectra.exposure import Exposure, Metadata
+from ..spectra.identify import as_source
+from ..spectra.products import doppler_ratio
+from ..support.errors import InputError
+from ..support.settings import resolve_settings
+from ..tables.record import ResultRecord
+
+_SAME_TIME = 3e-6  # days; dates are stored to 1e-6
+_PLAUSIBLE = (3e3, 6e4)  # Å
+
+
+def fitted_air(result: ResultRecord, row: int) -> AirFit:
+    rvs = result.tables["rvs"]
+    if not -len(rvs["bjd"]) <= operator.index(row) < len(rvs["bjd"]):
+        raise InputError(f"there is no row {row}: the table has {len(rvs['bjd'])}, counted from 0")
+    air = result.tables.get("air")
+    if air is None or np.isnan(air["water"][row]):
+        raise InputError(
+            f"no atmosphere was fitted to {rvs['file'][row]}. That takes --tellurics fit, and the "
+            "result's notices say why if it fell back on the mask"
+        )
+    state = np.array([air[name][row] for name in Air._fields])
+    return AirFit(state, *(float(air[name][row]) for name in AirFit._fields[1:]))
+
+
+def transmittance(result: ResultRecord, row: int, wavelength: Any) -> np.ndarray:
+    fit = fitted_air(result, row)
+    if wavelength is None:
+        wavelength = spectrum_of(result, row, None).wavelength
+    if hasattr(wavelength, "to") and getattr(wavelength, "unit", None) is not None:
+        wavelength = wavelength.to("Angstrom")
+    wavelength = np.asarray(wavelength, float)
+    if wavelength.size and not ((wavelength > _PLAUSIBLE[0]) & (wavelength < _PLAUSIBLE[1])).any():
+        raise InputError("no wavelength lies between {:g} and {:g}: give Å".format(*_PLAUSIBLE))
+    observed = wavelength * doppler_ratio(0.0, result.tables["rvs"]["berv"][row])
+    return transmittance_at(fit.state, np.ravel(observed)).reshape(wavelength.shape)
+
+
+def corrected(result: ResultRecord, row: int, source: Input | None) -> Exposure:
+    uncertainty = model_error(fitted_air(result, row))
+    exposure = spectrum_of(result, row, source)
+    passed = transmittance(result, row, exposure.wavelength)
+    passed[passed < LEAST_TRANSMITTANCE] = np.nan
+    with np.errstate(invalid="ignore"):
+        flux = np.where(exposure.error > 0, exposure.flux / passed, np.nan)
+        error = np.hypot(exposure.error, uncertainty * (1 - passed) * flux) / passed
+    return replace(exposure, flux=flux, error=error)
+
+
+def spectrum_of(result: ResultRecord, row: int, source: Input | None) -> Exposure:
+    """A row's exposure as it was read, with the barycentric correction that the run gave it."""
+    rvs = result.tables["rvs"]
+    file, bjd, berv = str(rvs["file"][row]), float(rvs["bjd"][row]), float(rvs["berv"][row])
+    if source is None and (load := result.loaders.get((file, bjd))):
+        try:
+            return load()
+        except InputError as error:
+            raise InputError(f"{file}: {error}. Give its place as `source`") from error
+    settled = {"bjd": bjd, "berv": berv, "frame": "barycentric"}
+    if isinstance(source, Exposure):
+        if not _is_of_row(result, row, source, source.flux.shape):
+            raise InputError(f"`source` is not the exposure of row {row}, {file} at BJD {bjd:.5f}")
+        moved = source.wavelength * doppler_ratio(berv, source.berv)
+        return replace(source, wavelength=moved, **settled)
+    place = _on_disk(result, file) if source is None else source
+    settings = resolve_settings(None, result.record["settings"])
+    for spectrum in take_inventory(place, settings).spectra:
+        if _is_of_row(result, row, spectrum.meta, spectrum.shape):
+            return as_source(spectrum._replace(meta=replace(spectrum.meta, **settled))).load()
+    raise InputError(f"{place} does not hold the exposure of row {row}, {file} at BJD {bjd:.5f}")
+
+
+def _is_of_row(result: ResultRecord, row: int, meta: Metadata, shape: tuple[int, ...]) -> bool:
+    air = result.tables["air"]
+    template = result.templates[air["instrument"][row]]
+    apart = np.abs([meta.jd_utc - air["jd_utc"][row], meta.bjd - air["bjd"][row]])
+    is_alike = tuple(shape) == (len(template.knots.origin), template.pixels)
+    return bool((apart < _SAME_TIME).any()) and is_alike and meta.variant == air["variant"][row]
+
+
+def _on_disk(result: ResultRecord, file: str) -> Path:
+    """The file, or the tar that it lies in."""
+    for base in (result.record.get("directory", ""), ""):
+        path = Path(base, file)
+        if found := next((p for p in (path, *path.parents) if p.is_file()), None):
+            return found
+    raise InputError(
+        f"the spectrum {file} is not on disk. Give `corrected` its file, folder or Exposure as "
+        "`source`, and `transmittance` its wavelengths"
+    )
