@@ -1,6 +1,7 @@
 """What a result keeps of the fitted atmosphere: each exposure's fit, and an example to plot."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from .estimate import Measured
 _STRETCH = 400  # pixels
 
 
-def air_values(meta: Metadata, fit: AirFit | None) -> dict[str, float | str]:
+def air_values(meta: Metadata, fit: AirFit | None) -> dict[str, Any]:
     """An exposure's row of air.csv."""
     names = (*Air._fields, *AirFit._fields[1:])
     values = [*fit.state, *fit[1:]] if fit else [math.nan] * len(names)

@@ -69,7 +69,7 @@ def spectrum_of(result: ResultRecord, row: int, source: Input | None) -> Exposur
             return load()
         except InputError as error:
             raise InputError(f"{file}: {error}. Give its place as `source`") from error
-    settled = {"bjd": bjd, "berv": berv, "frame": "barycentric"}
+    settled: dict[str, Any] = {"bjd": bjd, "berv": berv, "frame": "barycentric"}
     if isinstance(source, Exposure):
         if not _is_of_row(result, row, source, source.flux.shape):
             raise InputError(f"`source` is not the exposure of row {row}, {file} at BJD {bjd:.5f}")
