@@ -15,6 +15,7 @@ AU_PER_YEAR = erfa.DAU / (DAYS_PER_YEAR * erfa.DAYSEC)  # m/s
 # The mean rate of the Earth's clocks against the barycentre's. Pipelines leave it out of a BERV.
 CLOCK_RATE = 1.550519768e-8
 _GM_SUN, _GM_EARTH = 1.32712440e20, 3.986004e14  # m³/s²
+_FASTEST_ORBIT, _FASTEST_ROTATION = 30_330.0, 470.0  # m/s
 _IERS_FIRST_MJD, _IERS_UT1 = 41684, slice(58, 68)
 
 
@@ -83,6 +84,12 @@ def utc_from_bjd(bjd_tdb: np.ndarray, sites: np.ndarray, star: Motion) -> np.nda
     for _ in range(2):  # Each step gains a factor of 10,000.
         jd_utc = jd_utc + (bjd_tdb - correction(jd_utc, sites, star).bjd_tdb)
     return jd_utc
+
+
+def largest_berv(ra: float, dec: float) -> float:
+    """An upper bound over the year, m/s, from the star's ecliptic latitude."""
+    latitude = erfa.eqec06(erfa.DJ00, 0.0, math.radians(ra), math.radians(dec))[1]
+    return _FASTEST_ORBIT * math.cos(latitude) + _FASTEST_ROTATION
 
 
 def _track(star: Motion) -> tuple[np.ndarray, np.ndarray]:

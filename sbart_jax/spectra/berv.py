@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..support.constants import log_factor, velocity_of
 from ..support.errors import InputError
 from ..support.settings import Settings
 from .astrometry import Astrometry
-from .barycentric import Correction, Motion, tdb_from_utc
+from .barycentric import Correction, Motion, largest_berv, tdb_from_utc
 from .berv_check import TOLERANCE, Check, check_headers
 from .exposure import Metadata, Rejection
 from .readers import eprv
@@ -86,7 +85,7 @@ def _best_reading(
 
 def _with_correction(meta: Metadata, berv: float, bjd_tdb: float) -> Metadata:
     """The CCF was measured on the header's correction, so its velocity moves too."""
-    ccf_rv = velocity_of(log_factor(meta.ccf_rv) + log_factor(berv) - log_factor(meta.berv))
+    ccf_rv = meta.ccf_rv + (berv - meta.berv)
     bjd = meta.bjd if meta.frame == "barycentric" else bjd_tdb
     return replace(
         meta, frame="barycentric", berv=float(berv), bjd=float(bjd), bjd_tdb=float(bjd_tdb),
@@ -97,6 +96,8 @@ def _with_correction(meta: Metadata, berv: float, bjd_tdb: float) -> Metadata:
 def _with_star(meta: Metadata, star: Astrometry, with_position: bool) -> Metadata:
     names = ("pm_ra", "pm_dec", "parallax", *("ra", "dec", "epoch") * with_position)
     values: dict[str, Any] = {n: math.nan if (v := getattr(star, n)) is None else v for n in names}
+    if with_position and math.isnan(meta.berv_max):
+        values["berv_max"] = largest_berv(values["ra"], values["dec"])
     return replace(meta, **values)
 
 

@@ -92,4 +92,5 @@ def _continued(row: np.ndarray, trusted: np.ndarray) -> np.ndarray:
     if not len(known):
         return np.log(_PLAUSIBLE[0]) + 1e-9 * index
     slope = (row[known[-1]] - row[known[0]]) / (known[-1] - known[0])
-    return np.interp(index, known, row[known] - slope * known) + slope * index
+    continued = np.interp(index, known, row[known] - slope * known) + slope * index
+    return np.where(trusted, row, continued)

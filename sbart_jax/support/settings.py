@@ -250,7 +250,7 @@ class Settings:
             if isinstance(value := getattr(self, name), Real) and not isinstance(value, bool):
                 object.__setattr__(self, name, repr(float(value)))
         check_options(self)
-        _check_position(self.ra, self.dec)
+        _check_position(self.ra, self.dec, self.epoch)
         if self.method == "classical" and (self.jitter or self.chromatic):
             raise InputError("jitter and chromatic need method laplace, nuts or vi, not classical")
         if not self.template or (len(self.template) > 1 and {"smooth", "mean"} & {*self.template}):
@@ -259,13 +259,15 @@ class Settings:
             raise InputError("nuts, vi, jitter and chromatic need precision float64")
 
 
-def _check_position(ra: str | None, dec: str | None) -> None:
+def _check_position(ra: str | None, dec: str | None, epoch: float) -> None:
     if ra is not None and not 0 <= degrees(ra, hours=True) <= 360:
         raise InputError(f"setting ra must be degrees from 0 to 360, or hh:mm:ss, got {ra!r}")
     if dec is not None and not abs(degrees(dec)) <= 90:
         raise InputError(f"setting dec must be degrees from -90 to 90, or dd:mm:ss, got {dec!r}")
     if (ra is None) != (dec is None):
         raise InputError("settings ra and dec must be given together")
+    if ra is None and epoch != 2000:
+        raise InputError("setting epoch dates the position that ra and dec give: add them")
 
 
 def parameters(settings: Settings) -> tuple[str, ...]:

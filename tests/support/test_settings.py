@@ -2,6 +2,8 @@ import pytest
 from helpers import as_people_save
 
 from sbart_jax import InputError, Settings
+from sbart_jax.cli.arguments import parse
+from sbart_jax.support.angles import degrees
 from sbart_jax.support.settings import resolve_settings
 
 
@@ -24,6 +26,11 @@ def test_toml_however_saved_and_keywords_win(tmp_path):
         ({"window": True}, "type float"),
         ({"jitter": "no"}, "type bool"),
         ({"jitter": True, "method": "classical"}, "not classical"),
+        ({"ra": "25:00:00", "dec": 0}, "ra must be degrees"),
+        ({"ra": 10, "dec": "12:61:00"}, "dec must be degrees"),
+        ({"ra": float("nan"), "dec": 0}, "ra must be degrees"),
+        ({"ra": 10}, "together"),
+        ({"epoch": 2016}, "add them"),
     ],
 )
 def test_wrong_settings_are_named(values, words):
@@ -36,3 +43,19 @@ def test_an_error_in_a_file_names_the_file(tmp_path, text):
     (tmp_path / "a.toml").write_text(text)
     with pytest.raises(InputError, match=r"a\.toml: "):
         resolve_settings(tmp_path / "a.toml", {})
+
+
+@pytest.mark.parametrize(
+    ("ra", "dec"),
+    [(187.5, -0.5), ("187.5", "-.5"), ("12:30:00", "-00:30:00"), ("12h30m00s", "-0d30m"),
+     ("12 30", "\u22120°30'00\""), ("187d30m", "-0 30 00.0")],
+)  # fmt: skip
+def test_a_position_however_written(ra, dec):
+    settings = Settings(ra=ra, dec=dec)
+    assert (degrees(settings.ra, hours=True), degrees(settings.dec)) == (187.5, -0.5)
+
+
+def test_negative_values_are_no_flags():
+    words = ["run", "x", "--out", "y", "--dec", "-12:30:00", "--pm-ra", "-8e2", "--ra", "1:00:00"]
+    arguments = parse(words)
+    assert (arguments.dec, arguments.pm_ra, arguments.paths) == ("-12:30:00", -800, ["x"])

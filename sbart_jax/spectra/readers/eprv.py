@@ -29,6 +29,7 @@ from ..products import (
 )
 from ..sky import emission
 from .carmenes import detector_shape
+from .eso import midpoint
 
 VARIANT = "L2"
 VARIANTS = (VARIANT,)
@@ -40,6 +41,9 @@ _RESOLUTIONS = {
     ("MAROONXBLUE", ""): 85_000,
     ("MAROONXRED", ""): 85_000,
 }
+# What release 1.0 of the translators puts in VAR, in place of the flux's variance.
+_MISWRITTEN = {"EXPRES": ("deblazed variance",), "CARMENES": ("error",)}
+_MEDIAN_SECOND_DIFFERENCE = 1.65  # of white noise, in standard deviations
 _SURE_SIGN = 300.0  # m/s: from here on a rough position tells the correction's sign
 
 
@@ -58,7 +62,7 @@ class _Layout(NamedTuple):
         corrections: One value, one an order or one a pixel; times `unit` it is in m/s.
         usual: Their median, m/s.
         arm: Of CARMENES, else empty.
-        deblazed_variance: Whether the variance is that of the flux over the blaze.
+        noise: What `VAR` holds: `variance`, or one of `_MISWRITTEN`.
     """
 
     traces: list[_Trace]
@@ -66,7 +70,7 @@ class _Layout(NamedTuple):
     unit: float
     usual: float
     arm: str
-    deblazed_variance: bool
+    noise: str
 
 
 def recognises(header: Header, hdus: list[Hdu]) -> bool:
@@ -99,12 +103,13 @@ def describe(
     if not abs(berv) < 35e3:
         raise InputError(f"its barycentric correction is missing or wrong: {berv / 1e3} km/s")
     sign = _sign(berv, Metadata(**setting, **star, bjd_tdb=bjd), name)
-    snr, deblazed_variance = _snr(stream, traces[0], suspect=name == "EXPRES")
+    snr, noise = _noise(stream, traces[0], name)
     setting["faults"] += _failed_check(header, settings.keep_failed)
     meta = Metadata(
         **setting,
         **star,
         bjd_tdb=bjd,
+        jd_utc=midpoint(native),
         berv=sign * berv,
         variant=VARIANT,
         pipeline=known_text(header, "DRPTAG"),
@@ -115,7 +120,7 @@ def describe(
         drift=0.0,
         drift_err=0.0,
     )
-    layout = _Layout(traces, corrections, sign * unit, meta.berv, arm, deblazed_variance)
+    layout = _Layout(traces, corrections, sign * unit, meta.berv, arm, noise)
     shape = (len(traces) * shape[0], shape[1])
     # Two arms of a spectrograph that we do not know share its name and the time.
     spectrograph = "_".join(filter(None, [name, arm, str(shape) * (name not in INSTRUMENTS)]))
@@ -213,7 +218,7 @@ def _setting(header: Header, name: str, bjd: float, arm: str) -> dict[str, Any]:
         "elevation": header.number("OBSALT", within=(-500, 1e4)),
     }
     if math.isfinite(site["longitude"] + site["latitude"]):
-        values |= site | {"longitude": (site["longitude"] + 180) % 360 - 180}
+        values |= site | {"longitude": site["longitude"] - 360 * (site["longitude"] > 180)}
     return values
 
 
@@ -229,24 +234,28 @@ def _sign(berv: float, meta: Metadata, name: str) -> int:
     return -1 if name == "EXPRES" else 1
 
 
-def _snr(stream: IO[bytes], trace: _Trace, suspect: bool) -> tuple[float, bool]:
-    """Near 550 nm or 1.25 µm, and whether the variance lacks the blaze, as EXPRES's does."""
+def _noise(stream: IO[bytes], trace: _Trace, name: str) -> tuple[float, str]:
+    """The S/N near 550 nm or 1.25 µm, and what `VAR` holds: the reading that fits the scatter."""
     orders, pixels = trace.flux.shape
     rows = range(0, orders, max(orders // 24, 1))
     centres = np.nan_to_num([read_row(stream, trace.wavelength, row)[pixels // 2] for row in rows])
     wanted = 12_500 if np.median(centres) > 9000 else 5500
     row = rows[int(np.abs(centres - wanted).argmin())]
-    flux, error = read_row(stream, trace.flux, row), read_row(stream, trace.variance, row)
-    error = np.sqrt(np.abs(error))
-    if suspect and trace.blaze:
-        scaled, scatter = error * read_row(stream, trace.blaze, row), np.abs(np.diff(flux, 2))
-        with np.errstate(all="ignore"):
-            plain, blazed = (
-                abs(np.log(typical_snr(scatter, e[1:-1]) / 1.65)) for e in (error, scaled)
-            )
-        if blazed < plain:
-            return typical_snr(flux, scaled), True
-    return typical_snr(flux, error), False
+    flux, variance = read_row(stream, trace.flux, row), read_row(stream, trace.variance, row)
+    blaze = read_row(stream, trace.blaze, row) if trace.blaze else np.ones_like(flux)
+    errors = {
+        kind: _error(kind, variance, blaze) for kind in ("variance", *_MISWRITTEN.get(name, ()))
+    }
+    with np.errstate(all="ignore"):
+        scatter = np.abs(np.diff(flux, 2)) / _MEDIAN_SECOND_DIFFERENCE
+        kind = min(errors, key=lambda k: abs(np.log(typical_snr(scatter, errors[k][1:-1]))))
+    return typical_snr(flux, errors[kind]), kind
+
+
+def _error(kind: str, variance: np.ndarray, blaze: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        error = variance if kind == "error" else np.sqrt(variance)
+        return (error * blaze if kind == "deblazed variance" else error).astype(np.float32)
 
 
 def _failed_check(header: Header, keep: bool) -> tuple[str, ...]:
@@ -286,11 +295,8 @@ def _read_trace(
     wavelength = read_image(stream, trace.wavelength) * factor
     flux = read_image(stream, trace.flux).astype(np.float32, copy=False)
     blaze = read_image(stream, trace.blaze) if trace.blaze else np.ones_like(flux)
-    with np.errstate(invalid="ignore"):
-        error = np.sqrt(read_image(stream, trace.variance)).astype(np.float32, copy=False)
-        falling = np.sign(np.nan_to_num(np.diff(wavelength[:, ::16]))).sum(axis=1) < 0
-    if layout.deblazed_variance:
-        error *= blaze
+    error = _error(layout.noise, read_image(stream, trace.variance), blaze)
+    falling = np.sign(np.nan_to_num(np.diff(wavelength[:, ::16]))).sum(axis=1) < 0
     error[flux == 0] = np.nan
     if trace.quality:
         error[read_image(stream, trace.quality) != 0] = np.nan

@@ -56,7 +56,7 @@ def common_metadata(header: Header, bjd: float, family: str = "") -> dict[str, A
     return {
         **instrument_metadata(name, bjd, mode, binning, family),
         "star": known_text(header, "OBJECT", f"{prefix} OBS TARG NAME"),
-        "jd_utc": _midpoint(header, prefix),
+        "jd_utc": midpoint(header),
         "ra": ra,
         "dec": dec,
         "epoch": 2000.0 if math.isnan(epoch) else epoch,
@@ -71,8 +71,9 @@ def common_metadata(header: Header, bjd: float, family: str = "") -> dict[str, A
     }
 
 
-def _midpoint(header: Header, prefix: str) -> float:
+def midpoint(header: Header) -> float:
     """JD in UTC. NaN without the exposure meter: then the header's BJD gives the time."""
+    prefix = keyword_prefix(header)
     fraction = header.number(
         "ESO OCS EM OBJ0 TMMEAN", "ESO INS DET1 TMMEAN", f"{prefix} EXP_METER_A EXP CENTROID",
         within=(1e-3, 0.999),

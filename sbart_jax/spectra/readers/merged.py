@@ -48,6 +48,7 @@ _ANGSTROMS = {
 }
 # An unbinned pixel in m/s, and the orders of the spectrum that was merged.
 _DETECTORS = {"HARPS": (820, 72), "HARPN": (820, 69), "ESPRESSO": (500, 170), "NIRPS": (1000, 71)}
+_S1D_INFLATION = 1.2  # Measured: residuals of s1d files against those of their e2ds.
 _SMOOTHING = 1.1  # By this factor of variance, resampling at the pixels' own step hides noise.
 
 
@@ -131,7 +132,7 @@ def describe(
     grid, points, in_air = _of_table(stream, columns, is_old) if columns else _of_image(image)
     start, pieces = _pieces(grid, INSTRUMENTS[name].coverage)
     oversampling = pixel / grid.speed(float(np.mean(INSTRUMENTS[name].coverage)))
-    inflation = round(math.sqrt(_SMOOTHING * max(oversampling, 1)), 2)
+    inflation = _S1D_INFLATION if is_old else round(math.sqrt(_SMOOTHING * max(oversampling, 1)), 2)
     layout = _Layout(
         points, start, pieces, in_air, (_applied_berv(header, meta), meta.drift),
         e2ds.read_variance(header), pixel, inflation,

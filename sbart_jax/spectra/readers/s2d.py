@@ -1,6 +1,5 @@
 """S2D spectra of ESPRESSO, and of HARPS, HARPS-N and NIRPS under ESPRESSO's pipeline."""
 
-import math
 import re
 from dataclasses import replace
 from functools import partial
@@ -75,7 +74,7 @@ def metadata(
     qc = f"{keyword_prefix(header)} QC"
     faults = _failed_check(header, qc, settings.keep_failed) + _failed_corrector(header)
     bjd, berv = barycentric_keywords(header, qc)
-    if math.isnan(header.number(f"{qc} DRIFT DET0 MEAN")):
+    if not abs(header.number(f"{qc} DRIFT DET0 MEAN")) > 0:
         faults += ("drift_uncorrected",)
     common = common_metadata(header, bjd, family)
     common["faults"] += faults

@@ -1,16 +1,10 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import C, assert_recovered, simulation, spectra_in
+from helpers import C, assert_recovered, edit, simulation, spectra_in, told
 
 import sbart_jax
-from sbart_jax import Settings
 from sbart_jax.spectra.air import air_to_vacuum, vacuum_to_air
-from sbart_jax.spectra.catalog import make_catalog, take_inventory
-
-
-def catalog_of(path):
-    return make_catalog(take_inventory(path, Settings()), Settings())
 
 
 def test_air_and_vacuum_match_tabulated_lines():
@@ -24,10 +18,10 @@ def test_air_and_vacuum_match_tabulated_lines():
     [("gl273", "ESO", "HARPS03", 72), ("harpsn_sun", "TNG", "HARPN", 69)],
 )
 def test_e2ds_equals_astropys_reading_and_the_pipelines_wave_file(
-    shared, name, prefix, era, orders
+    shared, catalog_of, name, prefix, era, orders
 ):
     folder = shared / "data/single" / name
-    catalog = catalog_of(folder)
+    catalog = catalog_of(folder, berv="header")
     (source,), exposure = catalog.sources, catalog.sources[0].load()
     flux, header = fits.getdata(spectra_in(folder)[0], header=True)
     assert (source.meta.instrument, source.shape, catalog.rejected) == (era, (orders, 4096), [])
@@ -44,7 +38,7 @@ def test_e2ds_equals_astropys_reading_and_the_pipelines_wave_file(
     np.testing.assert_allclose(air[40], np.polyval(terms[::-1], np.arange(4096.0)), rtol=1e-12)
 
 
-def test_archive_tars_give_the_stars_metadata(shared):
+def test_archive_tars_give_the_stars_metadata(shared, catalog_of):
     catalog = catalog_of(shared / "data/gj699")
     meta = catalog.sources[0].meta
     assert (len(catalog.sources), catalog.rejected) == (10, [])
@@ -87,6 +81,22 @@ def test_simulated_spectra_under_a_real_s2d_header(
     assert 1 <= result.table["airmass"][0] < 3
 
 
-def test_ccf_products_of_the_new_pipeline_are_passed_over(shared):
+def test_ccf_products_of_the_new_pipeline_are_passed_over(shared, catalog_of):
     catalog = catalog_of(shared / "data/new_drs_headers")
     assert (catalog.sources, catalog.rejected, len(catalog.passed_over)) == ([], [], 2)
+
+
+def test_harps_n_with_the_italian_archives_keys_reads_the_same(shared, tmp_path, catalog_of):
+    path = spectra_in(shared / "data/single/harpsn_sun")[0]
+    edit(path, {"IA2 DRS VERSION": "x", "IA2 DRS BERV": 9.0}, to=tmp_path / "beside.fits")
+    (tmp_path / "instead.fits").write_bytes(path.read_bytes().replace(b"ARCH TNG ", b"ARCH IA2 "))
+    expected = catalog_of(path).sources[0].load().wavelength
+    for other in tmp_path.iterdir():
+        np.testing.assert_array_equal(catalog_of(other).sources[0].load().wavelength, expected)
+
+
+def test_the_note_on_s2d_versions_is_not_given_for_e2ds(folder, catalog_of):
+    edit(spectra_in(folder)[0], {"ESO DRS VERSION": "HARPS_3.5"})
+    catalog = catalog_of(folder)
+    assert told(catalog, "mixes pipeline versions")
+    assert not told(catalog, "4.65")

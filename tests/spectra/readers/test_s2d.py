@@ -52,6 +52,8 @@ def test_files_return_the_injected_velocities(original):
         ((170, 4545), {"ESO DET BINX": 4, "ESO DET BINY": 2}, "ESPRESSO19_HR42"),
         ((85, 4545), {"ESO INS MODE": "MULTIMR", "ESO DET BINX": 4}, "ESPRESSO19_MR41"),
         ((71, 4096), {"INSTRUME": "HARPS"}, "HARPS15_S2D"),
+        ((71, 4084), {"INSTRUME": "NIRPS", "ESO INS MODE": "HE"}, "NIRPS_HE"),
+        ((71, 4096), {"INSTRUME": "HARPS", "ESO INS MODE": "EGGS+NIRPS"}, "HARPS15_EGGS_S2D"),
     ],
 )
 def test_every_shape_and_mode_is_read(tmp_path, shape, cards, era):
@@ -74,6 +76,7 @@ def test_one_variant_serves_the_series(folder, original):
     for index, path in enumerate(spectra_in(folder)[:4]):
         edit(path, {"ESO PRO CATG": "S2D_A"}, to=folder / f"other{index}.fits")
         edit(path, {"ESO PRO CATG": "S2D_B"}, to=folder / f"fibre{index}.fits")
+        edit(path, {"ESO PRO CATG": "S2D_TELL_SPECTRUM_A"}, to=folder / f"sky{index}.fits")
     result = sbart_jax.run(folder)
     assert_same(result, original[1])
     assert sorted(reasons(result)) == [f"other{index}.fits" for index in range(4)]
@@ -94,10 +97,10 @@ def test_a_template_of_another_variant_is_refused(folder, original, tmp_path):
 
 def test_failed_quality_control_and_mixed_pipelines(folder):
     first, second, *_ = spectra_in(folder)
-    edit(first, {"ESO QC SCIRED CHECK": 0})
+    edit(first, {"ESO QC SCIRED CHECK": 0, "ESO QC SCIRED GUIDING CHECK": 0})
     edit(second, {"ESO PRO REC1 PIPE ID": "espdr/2.3.1"})
     result = sbart_jax.run(folder)
-    assert "SCIRED CHECK is 0" in reasons(result)[first.name]
+    assert "SCIRED GUIDING CHECK is 0" in reasons(result)[first.name]
     assert len(result.table) == 5
     assert told(result, "mixes pipeline versions (espdr/2.3.1, espdr/3.2.0)")
 
@@ -106,3 +109,46 @@ def test_modes_and_binnings_never_share_a_template(folder):
     for path in spectra_in(folder)[::2]:
         edit(path, {"ESO DET BINX": 2})
     assert sorted(sbart_jax.run(folder).templates) == ["ESPRESSO19_HR11", "ESPRESSO19_HR21"]
+
+
+def test_what_headers_know_becomes_faults(folder, catalog_of):
+    paths = spectra_in(folder)
+    assert {source.meta.faults for source in catalog_of(folder).sources} == {()}
+    changes = [
+        {"ESO QC BJD": 2458650.6},
+        {"ESO INS1 ADC2 SENS1": 0.0},
+        {"ESO INS3 ADC1 RA": 0.0, "ESO INS1 ADC1 RA": 60055.0},  # Of another telescope.
+        {"ESO QC DRIFT DET0 MEAN": None},
+        {"ESO QC SCIRED CHECK": 0},
+        {},
+    ]
+    for path, cards in zip(paths, changes, strict=True):
+        edit(path, {"ESO QC DRIFT DET0 MEAN": 1e-3} | cards)
+    faults = [source.meta.faults for source in catalog_of(folder, keep_failed=True).sources]
+    assert faults == [
+        ("intervention",), ("adc_failure",), (), ("drift_uncorrected",), ("failed_check",), (),
+    ]  # fmt: skip
+
+
+def test_only_a_blazed_variant_takes_the_blaze_that_it_names(folder, catalog_of):
+    path, name = spectra_in(folder)[0], "r.ESPRE.2021-08-11T09:07:32.332_BLAZE_A.fits"
+    edit(path, {"ESO PRO REC1 CAL7 CATG": "BLAZE_A", "ESO PRO REC1 CAL7 NAME": name})
+    header = fits.Header(
+        {"INSTRUME": "ESPRESSO", "HIERARCH ESO PRO CATG": "BLAZE_A", "PIPEFILE": name}
+    )
+    blaze = np.full(fits.getdata(path).shape, 0.5, "f4")
+    fits.HDUList([fits.PrimaryHDU(header=header), fits.ImageHDU(blaze)]).writeto(folder / "M.fits")
+    np.testing.assert_array_equal(
+        catalog_of([path, folder / "M.fits"]).sources[0].load().blaze, blaze
+    )
+    edit(path, {"ESO PRO CATG": "S2D_A"})
+    assert catalog_of([path, folder / "M.fits"]).sources[0].load().blaze is None
+
+
+def test_an_e2ds_and_its_s2d_are_one_exposure_across_time_scales(clean_folder, folder, catalog_of):
+    e2ds, s2d = spectra_in(clean_folder)[0], spectra_in(folder)[0]
+    cards = {"INSTRUME": "HARPS", "ESO INS MODE": "HARPS", "MJD-OBS": None}
+    edit(s2d, cards | {"ESO QC BJD": fits.getval(e2ds, "ESO DRS BJD") + 69.184 / 86400})
+    catalog = catalog_of([e2ds, s2d])
+    assert len(catalog.sources) == 1
+    assert "duplicate" in catalog.rejected[0].reason

@@ -1,0 +1,178 @@
+"""Which correction is used, what is mended, and slips of the hand."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import C, told
+
+from sbart_jax import Exposure, InputError, Settings
+from sbart_jax.pipeline.secular import secular_rate
+from sbart_jax.spectra.astrometry import Astrometry
+from sbart_jax.spectra.barycentric import CLOCK_RATE, Motion, correction
+
+SITE = {"longitude": -70.7345, "latitude": -29.2584, "elevation": 2400.0}
+STAR = {"ra": 269.45208, "dec": 4.69339, "pm_ra": -801.6, "pm_dec": 10362.4, "parallax": 547.0}
+DATES = 2457100.85 + 30.99 * np.arange(5)
+TRUE = correction(DATES, np.tile([*SITE.values()], (5, 1)), Motion(**STAR))
+GRID = np.linspace(5000, 5001, 32)
+
+
+def arrays(**values):
+    return [
+        Exposure(
+            wavelength=GRID, flux=GRID, error=GRID,
+            **{name: v[index] if isinstance(v, np.ndarray) else v for name, v in values.items()},
+        )
+        for index in range(len(DATES))
+    ]  # fmt: skip
+
+
+def values(catalog, name):
+    return np.array([getattr(source.meta, name) for source in catalog.sources])
+
+
+def rate(catalog):
+    return secular_rate([source.meta for source in catalog.sources], Settings())[0]
+
+
+@pytest.fixture
+def series(barnard, with_cards, tmp_path):
+    """Five exposures of Barnard's star, with changes to the cards of some."""
+
+    def write(name, changes=None):
+        (tmp_path / name).mkdir()
+        for kind in ("e2ds", "ccf"):
+            for index, data in enumerate(barnard[kind][::2]):
+                cards = (changes or {}).get(index, {})
+                cards = {k: v for k, v in cards.items() if kind == "ccf" or "CCF" not in k}
+                (tmp_path / name / f"{index}_{kind}.fits").write_bytes(with_cards(data, cards))
+        return tmp_path / name
+
+    return write
+
+
+def test_real_headers_are_reproduced_and_bjd_keeps_its_meaning(series, catalog_of):
+    folder = series("good")
+    computed, kept = catalog_of(folder), catalog_of(folder, berv="header")
+    assert [c.astrometry["HARPS03"].berv for c in (computed, kept)] == ["computed", "header"]
+    assert computed.notices == kept.notices == []
+    assert 0 < np.abs(values(computed, "berv") - values(kept, "berv")).max() < 0.4
+    np.testing.assert_array_equal(values(computed, "bjd"), values(kept, "bjd"))
+    # 33 leap seconds in 2007, and TT - TAI.
+    lead = 86400 * (values(kept, "bjd_tdb") - values(kept, "bjd"))
+    np.testing.assert_allclose(lead, 33 + 32.184, atol=0.01)
+    saved = json.loads(json.dumps(computed.astrometry["HARPS03"]._asdict()))
+    assert Astrometry(**saved) == computed.astrometry["HARPS03"]
+
+
+def test_wrong_headers_are_mended_and_named(series, barnard, header_of, catalog_of):
+    def slipped(index, by):
+        header = header_of(barnard["ccf"][2 * index])
+        by = -header["ESO DRS BERV"] if by is None else by
+        return {key: header[key] + by for key in ("ESO DRS BERV", "ESO DRS CCF RV")}
+
+    changes = {
+        0: slipped(0, 0.004) | {"ESO TEL TARG DELTA": 44336.2},
+        2: slipped(2, None),
+        3: {"ESO INS MODE": "HARPS+NIRPS", "MJD-OBS": 54000.0},
+    }
+    good, bad = catalog_of(series("good")), catalog_of(series("bad", changes))
+    assert list(bad.astrometry) == ["HARPS03"]
+    (notice,) = bad.notices
+    assert [f"{index}_e2ds" in notice for index in range(5)] == [True, False, True, False, False]
+    for index, (mended, right) in enumerate(zip(bad.sources, good.sources, strict=True)):
+        within = 0.4 if index == 3 else 1e-3  # Its time comes from the BJD.
+        assert mended.meta.ccf_rv == pytest.approx(right.meta.ccf_rv, abs=within)
+        np.testing.assert_allclose(
+            mended.load().wavelength, right.load().wavelength, rtol=within / C
+        )
+
+
+def test_the_users_position_overrides_headers_that_are_all_wrong(series, catalog_of):
+    folder = series("bad", {index: {"ESO TEL TARG DELTA": 44336.2} for index in range(5)})
+    unsure, right = catalog_of(folder), values(catalog_of(series("good")), "berv")
+    assert unsure.astrometry["HARPS03"].berv == "header"
+    assert told(unsure, "does not reproduce")
+    at_2016 = {"ra": 269.448527, "dec": 4.739286, "epoch": 2016}
+    for position in ({"ra": "17:57:48.5", "dec": "+04 41 36.2"}, at_2016):
+        np.testing.assert_allclose(values(catalog_of(folder, **position), "berv"), right, atol=0.02)
+    assert told(catalog_of(folder, ra=269.45, dec=4.8), "check the position")
+    with pytest.raises(InputError, match="below the horizon"):
+        catalog_of(folder, ra=17.96, dec=4.69)
+
+
+def test_slips_of_unit_are_refused_or_named(series, catalog_of):
+    folder = series("good")
+    with pytest.raises(InputError, match=r"transverse speed .* likely in arcsec: in mas it is 547"):
+        catalog_of(folder, parallax=0.547)
+    assert told(catalog_of(folder, pm_ra=-0.8, pm_dec=10.3), "--pm-dec 10.3 is a thousandth")
+    assert rate(catalog_of(folder, parallax=546.976)) == pytest.approx(4.51, abs=0.01)
+    typed = catalog_of(series("bad", {0: {"ESO TEL TARG PARALLAX": 0.000547}}))
+    assert (rate(typed), told(typed, "parallax is not used")) == (0, True)
+
+
+def test_a_templates_astrometry_is_inherited(series, catalog_of):
+    folder = series("good")
+    first = catalog_of(folder, parallax=546.976)
+    for options in ({}, {"parallax": 500.0, "berv": "header"}):
+        later = catalog_of(folder, first.astrometry, **options)
+        np.testing.assert_array_equal(values(later, "berv"), values(first, "berv"))
+        assert (later.astrometry, rate(later)) == (first.astrometry, rate(first))
+        assert told(later, "--parallax 500.0 (it has 546.976), --berv header") == bool(options)
+    old = catalog_of(folder, {"HARPS03": Astrometry(berv="header")}, parallax=546.976)
+    kept = catalog_of(folder, berv="header")
+    np.testing.assert_array_equal(values(old, "berv"), values(kept, "berv"))
+    assert (rate(old), old.notices) == (rate(first), [])
+
+
+def test_simulated_files_arrays_and_the_sun_keep_their_own(clean_folder, shared, catalog_of):
+    for inputs in (clean_folder, arrays(bjd=DATES, berv=5.0), shared / "data/single/harpsn_sun"):
+        catalog = catalog_of(inputs)
+        assert told(catalog, "BERV is kept")
+        np.testing.assert_array_equal(
+            values(catalog, "berv"), values(catalog_of(inputs, berv="header"), "berv")
+        )
+    with pytest.raises(InputError, match="Give --ra and --dec"):
+        catalog_of(arrays(bjd=DATES), berv="computed")
+
+
+def test_arrays_in_the_observatorys_frame_are_corrected(catalog_of):
+    observed = arrays(frame="observatory", jd_utc=DATES, **SITE)
+    for catalog in (
+        catalog_of(observed, **STAR),
+        catalog_of([replace(e, **STAR) for e in observed]),
+    ):
+        np.testing.assert_allclose(values(catalog, "bjd"), TRUE.bjd_tdb, rtol=0, atol=1e-9)
+        loaded = catalog.sources[3].load()
+        assert loaded.berv == pytest.approx(TRUE.berv[3], abs=1e-6)
+        np.testing.assert_allclose(loaded.wavelength[0], GRID * (1 + TRUE.berv[3] / C), rtol=1e-14)
+    assert all("Give --ra and --dec" in reason for _, reason in catalog_of(observed).rejected)
+    assert catalog_of(observed).sources == []
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        ({}, "frame='observatory'"),
+        ({"frame": "topocentric"}, "barycentric or observatory"),
+        ({"frame": "observatory", "jd_utc": 57100.3, **SITE}, "full Julian date"),
+        ({"frame": "observatory", "jd_utc": DATES}, "needs a longitude"),
+        ({"frame": "observatory", "jd_utc": DATES, "berv": 3.0, **SITE}, "carry no berv"),
+        ({"bjd": DATES, "blaze": [1.0, 2.0]}, "blaze is"),
+    ],
+)
+def test_incomplete_arrays_are_refused(given, words):
+    with pytest.raises(InputError, match=words):
+        arrays(**given)
+
+
+@pytest.mark.parametrize("choice", ["auto", "header"])
+def test_a_correction_that_removes_secular_acceleration_does_not_do_so_twice(catalog_of, choice):
+    secular = 4.535 * (2000 + (DATES - 2451545) / 365.25 - 1991.25)
+    theirs = TRUE.berv + CLOCK_RATE * C - secular
+    given = arrays(bjd=TRUE.bjd_tdb, jd_utc=DATES, berv=theirs, **SITE, **STAR)
+    catalog = catalog_of(given, berv=choice)
+    assert np.ptp(values(catalog, "berv") - TRUE.berv) < 0.01
+    assert not told(catalog, "is off")
