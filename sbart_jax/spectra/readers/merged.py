@@ -15,6 +15,7 @@ from ...support.constants import SPEED_OF_LIGHT
 from ...support.errors import InputError
 from ...support.settings import Settings
 from ..air import air_to_vacuum
+from ..barycentric import CLOCK_RATE
 from ..containers import Location
 from ..exposure import Metadata
 from ..fits import (
@@ -134,7 +135,7 @@ def describe(
     oversampling = pixel / grid.speed(float(np.mean(INSTRUMENTS[name].coverage)))
     inflation = _S1D_INFLATION if is_old else round(math.sqrt(_SMOOTHING * max(oversampling, 1)), 2)
     layout = _Layout(
-        points, start, pieces, in_air, (_applied_berv(header, meta), meta.drift),
+        points, start, pieces, in_air, (_applied_berv(header, meta, is_old), meta.drift),
         e2ds.read_variance(header), pixel, inflation,
     )  # fmt: skip
     meta = replace(meta, variant=variant, error_inflation=inflation)
@@ -143,11 +144,14 @@ def describe(
     )
 
 
-def _applied_berv(header: Header, meta: Metadata) -> float:
+def _applied_berv(header: Header, meta: Metadata, is_old: bool) -> float:
     frame = header.text("SPECSYS").upper()
     if frame not in ("", "BARYCENT", "TOPOCENT"):
         raise InputError(f"SPECSYS is {frame}, and only BARYCENT and TOPOCENT are read")
-    return 0.0 if frame == "TOPOCENT" else meta.berv
+    if frame == "TOPOCENT":
+        return 0.0
+    # An s1d also carries the clock's constant, which its header's BERV and its e2ds do not.
+    return meta.berv + CLOCK_RATE * (SPEED_OF_LIGHT + meta.berv) * is_old
 
 
 def _pieces(grid: _Grid, coverage: tuple[float, float]) -> tuple[int, int]:

@@ -81,7 +81,9 @@ def test_phase_3_of_harps_is_in_air_and_has_no_errors(actin, catalog_of):
     exposure, table = catalog_of(path, berv="header").sources[0].load(), fits.getdata(path)[0]
     known = np.isfinite(exposure.wavelength)
     assert (exposure.instrument, exposure.variant) == ("HARPS03_S1D", "s1d")
-    np.testing.assert_allclose(exposure.wavelength[known], air_to_vacuum(table["WAVE"]), rtol=1e-14)
+    np.testing.assert_allclose(
+        exposure.wavelength[known], air_to_vacuum(table["WAVE"]) / (1 + 1.5505e-8), rtol=1e-12
+    )
     np.testing.assert_array_equal(exposure.flux[known], table["FLUX"])
     # Hα of this giant, whose CCF gives -30.3 km/s, pins air and frame.
     near = np.abs(exposure.wavelength - 6564) < 3
