@@ -21,7 +21,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from .pipeline.run import likelihoods, run
+    from .pipeline.likelihoods import likelihoods
+    from .pipeline.run import run
     from .pipeline.series import series
     from .results.result import Result, load
     from .results.series import Series
@@ -41,7 +42,7 @@ _HOMES = {
     "Settings": "support.settings",
     "Simulation": "simulate.simulation",
     "Template": "template.template",
-    "likelihoods": "pipeline.run",
+    "likelihoods": "pipeline.likelihoods",
     "load": "results.result",
     "run": "pipeline.run",
     "series": "pipeline.series",

@@ -13,8 +13,9 @@ from ..core.arrays import Values
 from ..core.likelihood import Likelihood
 from ..inference.mode import find_mode
 from ..pipeline.eras import prepare_eras
+from ..pipeline.inputs import read_inputs
 from ..pipeline.measure import measure
-from ..spectra.catalog import Input, make_catalog, take_inventory
+from ..spectra.catalog import Input
 from ..support.compute import Compute, unstack
 from ..support.errors import InputError
 from ..support.settings import Settings, resolve_settings
@@ -55,8 +56,7 @@ def self_consistency(
         settings: As for `sbart_jax.run`.
         **options: As for `sbart_jax.run`. `seed` seeds the noise.
     """
-    chosen = resolve_settings(settings, options)
-    catalog = make_catalog(take_inventory(paths, chosen), chosen)
+    catalog, chosen = read_inputs(paths, resolve_settings(settings, options))
     if not -len(catalog.sources) <= exposure < len(catalog.sources) or draws < 2:
         raise InputError(f"need two draws or more of one of the {len(catalog.sources)} exposures")
     source = catalog.sources[exposure]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.absorption import MARGIN
+from ..core.absorption import MARGIN, Sky
 from ..core.placement import Spectrum
 from ..spectra.pixels import Pixels
 from ..support.compute import Compute, unstack
@@ -10,7 +10,7 @@ from ..support.constants import log_factor
 from .correction import divide, model_error
 from .fit import AirFit, Belief, HostState, fit_air
 from .tables import STEP, Depths
-from .transmittance import absorption_and_derivatives
+from .transmittance import absorption_and_derivatives, table_weights, transfer_of
 from .windows import Cutout, OnSlots, Windows, cut
 
 
@@ -50,6 +50,15 @@ class Atmosphere:
         divided = self._compute.call(divide, self._tables, *self._compute.stack([own]))
         flux, error, good = unstack(divided, 1)[0]
         return pixels._replace(flux=flux, error=error, good=good)
+
+    def sky(self, pixels: Pixels, berv: float, fit: AirFit, airmass: float) -> Sky:
+        """The fit in the form that lets the likelihood vary its water."""
+        per_mm = np.array(fit.air._replace(water=airmass))
+        weights = np.asarray(table_weights(per_mm), np.float32).reshape(2, -1)
+        wet, dry = map(np.tensordot, weights, np.split(self.depths.blocks, 2), (1, 1))
+        position = self.depths.position(pixels.log_wavelength - log_factor(berv))
+        water, water_err = (np.asarray(mm / airmass) for mm in (fit.air.water, fit.water_err))
+        return Sky(wet, dry, np.asarray(transfer_of(fit.state)), position, water, water_err)
 
 
 def rough_transmittance(

@@ -13,6 +13,7 @@ from .transmittance import Air
 
 _SCALE_HEIGHT = 8700.0  # m, as the mean pressures of observatories follow it
 _USUAL_AIRMASS, _USUAL_WATER = 1.3, 3.0  # and mm
+_AIRMASS_ERROR = 0.025  # relative, for each unit of airmass: it changes during an exposure
 _OF_AN_ERA = Air(100.0, 3.0, 0.15, 0.15, 12.0, 10.0, 300.0, 0.25, 0.3)
 # The instrument's profile is fitted once an era; the weather changes from night to night.
 _OF_AN_EXPOSURE = Air(100.0, 3.0, 0.06, 0.01, 8.0, 5.0, 50.0, 0.0, 0.0)
@@ -39,17 +40,32 @@ def first_belief(meta: Metadata, resolution: float) -> Belief:
 
 def later_belief(meta: Metadata, typical: Air) -> Belief:
     """Once the era's `typical` air and profile are known."""
-    return Belief(typical._replace(**expected_amounts(meta)), _OF_AN_EXPOSURE)
+    amounts, spread = expected_amounts(meta), _OF_AN_EXPOSURE
+    amounts["dry"] *= typical.dry
+    if meta.airmass >= 1:
+        # Airglow fills the lines of O2 in, so the airmass knows their column better than they do.
+        spread = spread._replace(dry=_AIRMASS_ERROR * meta.airmass * amounts["dry"])
+    return Belief(typical._replace(**amounts), spread)
 
 
-def typical_air(fits: Sequence[AirFit]) -> Air:
-    return Air(*np.median([fit.state for fit in fits], axis=0).tolist())
+def typical_air(fits: Sequence[AirFit], metas: Sequence[Metadata]) -> Air:
+    """The median, with `dry` as a fraction of what each exposure's header implies."""
+    states = [
+        fit.air._replace(dry=fit.air.dry / expected_amounts(meta)["dry"])
+        for fit, meta in zip(fits, metas, strict=True)
+    ]
+    return Air(*np.median(states, axis=0).tolist())
+
+
+def airmass_of(fit: AirFit, meta: Metadata) -> float:
+    """The header's, or else what the dry column says."""
+    if meta.airmass >= 1:
+        return meta.airmass
+    measured = fit.dry_err < 0.1 * fit.air.dry
+    return max(fit.air.dry / math.exp(log_pressure(meta)), 1.0) if measured else _USUAL_AIRMASS
 
 
 def zenith_water(fit: AirFit, meta: Metadata) -> tuple[float, float]:
-    """mm, and its error. An unknown airmass is taken from the dry column."""
-    air, airmass = fit.air, meta.airmass
-    if not airmass >= 1:
-        measured = fit.dry_err < 0.1 * air.dry
-        airmass = max(air.dry / math.exp(log_pressure(meta)), 1.0) if measured else _USUAL_AIRMASS
-    return air.water / airmass, fit.water_err / airmass
+    """mm, and its error."""
+    airmass = airmass_of(fit, meta)
+    return fit.air.water / airmass, fit.water_err / airmass

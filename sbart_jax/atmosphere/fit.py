@@ -50,7 +50,7 @@ class AirFit(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """A Gaussian prior on the state. A spread of 0 holds a value fixed."""
+    """A prior on the state. A spread of 0 holds a value fixed."""
 
     mean: Air
     spread: Air
@@ -133,6 +133,8 @@ def _without_continua(rows: Float[np.ndarray, "windows rows slots"], weight: OnS
 
 def _step(normal: np.ndarray, offset: HostState, spread: HostState) -> tuple[HostState, HostState]:
     """The step and the errors. `normal` ends with the star's shift in pixels and the residual."""
+    # Heavy tails, so that clear data overrule a wrong header.
+    spread = np.where(spread > 0, np.hypot(spread, offset / _OUTLYING), 0)
     scale = np.append(spread, 1.0)
     pull = np.append(np.divide(offset, spread, out=np.zeros_like(offset), where=spread > 0), 0)
     covariance = np.linalg.inv(normal[:-1, :-1] * np.outer(scale, scale) + np.eye(len(scale)))

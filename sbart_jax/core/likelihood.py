@@ -1,6 +1,6 @@
 """The likelihood of one exposure's velocity, with each order's continuum marginalised."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
+from ..support.errors import InputError
 from . import bspline
+from .absorption import Sky, relative_transmittance
 from .arrays import (
     ByKnot,
     ByOrder,
@@ -72,6 +74,37 @@ class Likelihood(NamedTuple):
     half_window: Float[Values, ""]
 
 
+@jax.tree_util.register_pytree_node_class
+class LikelihoodUnderSky(Likelihood):
+    """One that also holds the fitted atmosphere, in `sky`, and so can vary its water."""
+
+    sky: Sky
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, sky: Sky) -> "LikelihoodUnderSky":
+        # Not a fifth field, since programs unpack the four.
+        made = cls(*likelihood)
+        made.sky = sky
+        return made
+
+    def _replace(self, **changes: Any) -> "LikelihoodUnderSky":  # type: ignore[override]
+        return self.of(Likelihood(*self)._replace(**changes), self.sky)
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        return (*self, self.sky), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "LikelihoodUnderSky":
+        *fields, sky = children
+        return cls.of(Likelihood(*fields), sky)
+
+
+def sky_of(likelihood: Likelihood) -> Sky:
+    if not isinstance(likelihood, LikelihoodUnderSky):
+        raise InputError("water is a parameter only where the atmosphere was fitted, not masked")
+    return likelihood.sky
+
+
 def knot_shift(likelihood: Likelihood, velocity: ArrayLike) -> Array:
     """How many knots the template moves between the starting velocity and `velocity` (m/s)."""
     return (log_shift(velocity) - log_shift(likelihood.start)) / likelihood.step
@@ -122,6 +155,7 @@ def log_likelihood(
     *,
     jitter: Number | None = None,
     slope: Number | None = None,
+    water: Number | None = None,
 ) -> Scalar:
     """ln P(spectrum | parameters), integrated over each order's continuum with a flat prior.
 
@@ -132,8 +166,13 @@ def log_likelihood(
         rv: Velocity at the pivot wavelength, m/s.
         jitter: Extra white noise, as a fraction of the model flux.
         slope: Change of the velocity with ln λ, m/s per neper.
+        water: Precipitable water at the zenith, mm. Without it, the fitted value holds.
     """
     require_float64(rv, "rv")
+    orders = likelihood.orders
+    if water is not None:
+        change = relative_transmittance(sky_of(likelihood), water).astype(orders.envelope.dtype)
+        orders = orders._replace(envelope=orders.envelope * jnp.where(orders.weight > 0, change, 1))
 
     def one_order(order: Orders) -> Array:
         dtype = order.phase.dtype
@@ -151,4 +190,4 @@ def log_likelihood(
         freedom = jnp.maximum(used.sum() - len(order.continuum), 0)
         return (log_weights - chi2 - log_determinant - freedom * jnp.log(2 * jnp.pi)) / 2
 
-    return map_orders(one_order, likelihood.orders).sum()
+    return map_orders(one_order, orders).sum()

@@ -11,17 +11,21 @@ from .evidence import Evidence, Verdict
 _USUAL_DRIFT = 0.5  # m/s in a night of HARPS
 
 
+def typical_drift(metas: Sequence[Metadata]) -> float:
+    """The size of the measured drifts in m/s; NaN if there are none."""
+    measured = [meta.drift for meta in metas if math.isfinite(meta.drift)]
+    # The usual drift counts as one more measurement, in case the few that exist are small.
+    return math.sqrt(np.mean(np.square([*measured, _USUAL_DRIFT]))) if measured else math.nan
+
+
 def drift_errors(metas: Sequence[Metadata]) -> tuple[np.ndarray, np.ndarray]:
     """The error (m/s) that drift adds to each exposure of an era, and which lack the measurement
     that others have. Those get the size of the measured drifts as their error."""
-    drift = np.array([meta.drift for meta in metas])
-    measured = np.isfinite(drift)
+    measured = np.isfinite([meta.drift for meta in metas])
     errors = np.nan_to_num([meta.drift_err for meta in metas])
     if measured.all() or not measured.any():
         return errors, np.zeros(len(metas), bool)
-    # The usual drift counts as one more measurement, in case the few that exist are small.
-    typical = math.sqrt((np.sum(drift[measured] ** 2) + _USUAL_DRIFT**2) / (measured.sum() + 1))
-    return np.where(measured, errors, typical), ~measured
+    return np.where(measured, errors, typical_drift(metas)), ~measured
 
 
 def judge(evidence: Evidence) -> Verdict:

@@ -9,18 +9,23 @@ from jax.typing import ArrayLike
 from ..core.arrays import (
     Scalar,
 )
-from ..core.likelihood import Likelihood, log_likelihood
+from ..core.likelihood import Likelihood, log_likelihood, sky_of
 from ..support.errors import InputError
 
 _FIXED_BOUNDS = {"jitter": (0.0, 1.0), "slope": (-1e4, 1e4)}
+_WATER_SIGMAS = 10
 
 
 def prior_bounds(likelihood: Likelihood, name: str) -> tuple[Any, Any]:
     """The limits of a parameter's default prior."""
     if name == "rv":
         return likelihood.start - likelihood.half_window, likelihood.start + likelihood.half_window
+    if name == "water":
+        sky = sky_of(likelihood)
+        reach = _WATER_SIGMAS * sky.water_err + sky.water / 4
+        return jnp.maximum(sky.water - reach, 0), sky.water + reach
     if name not in _FIXED_BOUNDS:
-        raise InputError(f"unknown parameter {name!r}: the model has rv, jitter and slope")
+        raise InputError(f"unknown parameter {name!r}: the model has rv, jitter, slope and water")
     return _FIXED_BOUNDS[name]
 
 
@@ -40,11 +45,12 @@ def log_posterior(
     """ln(prior × likelihood): a pure function, and -inf outside the priors' support.
 
     Args:
-        parameters: `rv` (m/s), and optionally `jitter` (a fraction of the flux) and `slope`
-            (m/s per neper).
+        parameters: `rv` (m/s), and optionally `jitter` (a fraction of the flux), `slope`
+            (m/s per neper) and `water` (mm at the zenith).
         likelihood: One exposure against its template.
         priors: numpyro distributions that replace the defaults, which are uniform: `rv` over the
-            window, `jitter` from 0 to 1, and `slope` within ±10,000.
+            window, `jitter` from 0 to 1, `slope` within ±10,000, and `water` within a quarter of
+            its fitted value plus ten errors.
     """
     total = jnp.zeros(())
     for name, prior in _priors(likelihood, list(parameters), priors).items():
@@ -61,18 +67,20 @@ def numpyro_model(
     *,
     jitter: bool = False,
     slope: bool = False,
+    water: bool = False,
 ) -> None:
-    """The same posterior as a numpyro model, with the sites `rv`, `jitter` and `slope`.
+    """The same posterior as a numpyro model, with the sites `rv`, `jitter`, `slope`, `water`.
 
     Args:
         likelihood: One exposure against its template.
         priors: As for `log_posterior`.
         jitter: Whether to include extra noise.
         slope: Whether to include a chromatic slope.
+        water: Whether to leave the atmosphere's water free.
     """
     import numpyro
 
-    names = ["rv", *["jitter"] * jitter, *["slope"] * slope]
+    names = ["rv", *["jitter"] * jitter, *["slope"] * slope, *["water"] * water]
     values = {
         name: numpyro.sample(name, prior)
         for name, prior in _priors(likelihood, names, priors).items()

@@ -34,15 +34,15 @@ def calibrate(era: Era, candidates: Sequence[int]) -> tuple[Era, Frame, Remarks]
     seed, scale = make_seed(era, examples, found)
     if scale != 1:
         era = replace(era, treatment=replace(era.treatment, noise_scale=scale))
-        remarks += Remarks((noise_notice(era),))
+        remarks += Remarks((noise_notice(era, "the spectra"),))
     return era, _located(era, seed), remarks
 
 
-def noise_notice(era: Era) -> str:
+def noise_notice(era: Era, measured_on: str) -> str:
     scale = era.treatment.noise_scale
     return (
-        f"{era.name}: the pixels scatter {scale:.3g} times as much as the files' errors say, so "
-        f"the errors were multiplied by {scale:.3g}."
+        f"{era.name}: the noise in {measured_on} is {scale:.3g} times what their errors say, so "
+        f"the errors were rescaled by a factor of {scale:.3g}."
     )
 
 

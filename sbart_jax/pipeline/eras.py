@@ -59,7 +59,7 @@ def prepare_eras(
         try:
             era = make_era(tuple(s.meta for s in group.sources), store, settings, progress)
             with era.compute.scope():
-                era, plan, remarks = _plan(era, group, saved, catalog.star, epoch)
+                era, plan, remarks = _plan(era, group, saved, catalog, epoch)
                 yield Prepared(era, plan), remarks
         except NoUsableExposure as failure:
             yield None, _all_rejected(group, store, failure.remarks)
@@ -82,13 +82,13 @@ def _group(catalog: Catalog, settings: Settings) -> tuple[list[Group], Remarks]:
 
 
 def _plan(
-    era: Era, group: Group, saved: dict[Path, Template], star: str, epoch: float
+    era: Era, group: Group, saved: dict[Path, Template], catalog: Catalog, epoch: float
 ) -> tuple[Era, Plan, Remarks]:
     if saved:
-        template, on_template = template_for(era, saved, star)
+        template, on_template = template_for(era, saved, catalog.star)
         era, plan, remarks = plan_with_saved(era, group.wanted, template)
         return era, plan, on_template + remarks
-    return plan_with_new(era, group.wanted, group.eligible, star, epoch)
+    return plan_with_new(era, group.wanted, group.eligible, catalog, epoch)
 
 
 def _all_rejected(group: Group, store: Store, remarks: Remarks) -> Remarks:

@@ -51,7 +51,11 @@ def make_plan(
     if template.kind == "mean":
         # Its noise passes for lines, which gives a faint order far more weight than it has earned.
         usable &= ~negligible((usable * information).sum(axis=0))
-    common, on_orders = choose_orders(era, wanted, usable, information)
+    if template.recipe.orders is None:
+        common, on_orders = choose_orders(era, wanted, usable, information)
+    else:
+        # Each order has a zero point of its own, so a saved template keeps its set.
+        common, on_orders = np.isin(np.arange(len(known)), template.recipe.orders), Remarks()
     log_centres = (template.knots.log_wavelength() * known).sum(axis=1) / np.maximum(
         known.sum(axis=1), 1
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..diagnostics.ccf import ccf_agrees
+from ..spectra.catalog import Catalog
 from ..support.constants import log_factor, velocity_of
 from ..support.errors import InputError
 from ..support.statistics import weighted_mean
@@ -26,7 +27,7 @@ from .zero_point import ccf_offsets, moved, zero_point
 
 
 def plan_with_new(
-    era: Era, wanted: list[int], eligible: list[int], star: str, epoch: float
+    era: Era, wanted: list[int], eligible: list[int], catalog: Catalog, epoch: float
 ) -> tuple[Era, Plan, Remarks]:
     """Build a template from the `eligible` exposures, for measuring the `wanted` ones."""
     if not eligible:
@@ -45,12 +46,12 @@ def plan_with_new(
     seed, alignments = seed.moved(zero), moved(alignments, zero)
     if set(members) != set(gatherer.members):
         gatherer, zero = gather(era, seed, _placings(era, alignments, members)), 0.0
-    identity = {"star": star, "epoch": epoch, "absolute": absolute}
+    identity = {"star": catalog.star, "epoch": epoch, "absolute": absolute}
     built = _finished(era, seed, gatherer, zero, identity)
     plan, remarks = make_plan(era, wanted, *built, alignments, remarks + on_exposures + on_airmass)
     for _ in range(era.settings.template_iterations):
         plan = _rebuilt(era, seed, plan, members, identity)
-    recipe = recipe_of(era, plan.common, seed.located)
+    recipe = recipe_of(era, plan.common, seed.located, catalog.astrometry[era.name])
     return era, replace(plan, template=replace(plan.template, recipe=recipe)), remarks
 
 

@@ -6,13 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..core.likelihood import Likelihood
 from ..inference import estimator
-from ..inference.estimate import Batch
 from ..results.result import Result
-from ..spectra.catalog import Catalog, Input, make_catalog, take_inventory
+from ..spectra.catalog import Catalog, Input
 from ..support.columns import Columns
-from ..support.compute import unstack
 from ..support.log import log
 from ..support.settings import Settings, resolve_settings
 from ..tables.storage import check_destination
@@ -23,6 +20,7 @@ from .eras import Prepared, prepare_eras
 from .estimate import Measured, estimate
 from .examine import examining, parted
 from .excerpt import excerpt
+from .inputs import read_inputs
 from .measure import Keep, measure
 from .remarks import Remarks
 from .rows import make_rows
@@ -56,7 +54,7 @@ def run(
     chosen = resolve_settings(settings, options)
     if out is not None:
         check_destination(Path(out), overwrite)
-    catalog = make_catalog(take_inventory(paths, chosen), chosen)
+    catalog, chosen = read_inputs(paths, chosen)
     result = run_catalog(catalog, chosen, progress=progress, out=out)
     if out is not None:
         result.save(out, overwrite=overwrite)
@@ -103,24 +101,3 @@ def measure_eras(
     if not eras:
         raise nothing_usable(catalog, remarks, out)
     return eras, excerpts, remarks
-
-
-def likelihoods(
-    paths: Input | Iterable[Input], *, settings: Settings | PathLike | None = None, **options: Any
-) -> dict[float, Likelihood]:
-    """Each exposure's likelihood by its BJD, in order of time, for use with `sbart_jax.model`.
-
-    The arguments are those of `run`. The velocity has drift removed, but not secular
-    acceleration. All are held in memory: 13 MB for a HARPS exposure, 65 MB for ESPRESSO.
-    """
-    chosen = resolve_settings(settings, options)
-    catalog = make_catalog(take_inventory(paths, chosen), chosen)
-    eras, _, remarks = measure_eras(catalog, chosen, lambda _: _whole_likelihoods)
-    for file, reason in remarks.rejected:
-        log.warning("%s: %s", file, reason)
-    found = {e.era.metas[i].bjd: m.kept for e in eras for i, m in e.measurements.items()}
-    return dict(sorted(found.items()))
-
-
-def _whole_likelihoods(batch: Batch) -> list[Likelihood]:
-    return unstack(batch.likelihood, len(batch.metas))

@@ -11,12 +11,13 @@ import numpy as np
 from ..inference import profile
 from ..model.profiles import Samples, make_profiles
 from ..results.series import Series, from_columns
-from ..spectra.catalog import Catalog, Input, make_catalog, take_inventory
+from ..spectra.catalog import Catalog, Input
 from ..support.columns import Columns
 from ..support.errors import InputError
 from ..support.log import log
 from ..support.settings import Settings, resolve_settings
 from ..tables.storage import check_destination
+from .inputs import read_inputs
 from .run import PathLike, measure_eras, run_catalog
 
 
@@ -38,7 +39,7 @@ def series(
     chosen = resolve_settings(settings, options)
     if out is not None:
         check_destination(Path(out), overwrite)
-    catalog = make_catalog(take_inventory(paths, chosen), chosen)
+    catalog, chosen = read_inputs(paths, chosen)
     result = run_catalog(catalog, chosen, progress=progress, out=out)
     if out is not None:
         result.save(out, overwrite=overwrite)

@@ -69,9 +69,9 @@ def uncovered(era: Era, source: str, first: float, last: float) -> Remarks:
 
 def with_air(era: Era, atmosphere: Atmosphere, typical: Air) -> Era:
     """The era, ready to fit each exposure's atmosphere."""
-    # Wetter than is typical, so that it serves most nights.
+    # Wetter and lower than is typical, so that it serves most exposures.
     grid, passed = rough_transmittance(
-        atmosphere.depths, 1.5 * typical.water, typical.dry, era.resolution
+        atmosphere.depths, 1.5 * typical.water, 1.5 * typical.dry, era.resolution
     )
     limit = min(1 - _SEARCH_DEPTH, np.quantile(passed[::16], _MOST_KEPT_OUT))
     return replace(

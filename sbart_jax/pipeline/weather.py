@@ -44,7 +44,7 @@ def first_weather(era: Era, examples: dict[int, Pixels]) -> Weather | None:
         return atmosphere.fit(cutout, None, first_belief(meta, era.resolution))
 
     fits = dict(zip(examples, era.compute.map(fit, examples), strict=True))
-    return _corrected(with_air(era, atmosphere, typical_air(list(fits.values()))), examples, fits)
+    return _corrected(_expecting(era, atmosphere, fits), examples, fits)
 
 
 def refined_weather(
@@ -68,7 +68,7 @@ def refined_weather(
     for held in np.arange(_ROUNDS) == _ROUNDS - 1:
         fits = dict(zip(velocities, era.compute.map(refit, velocities), strict=True))
         if not held:
-            era = with_air(era, atmosphere, typical_air(list(fits.values())))
+            era = _expecting(era, atmosphere, fits)
         weather = _corrected(era, examples, fits)
     return weather
 
@@ -80,6 +80,11 @@ def why_not(weather: Weather) -> str:
     if 2 * reasons.pop("", 0) <= len(fits):
         return reasons.most_common(1)[0][0]
     return "" if 2 * sum(map(verdict.is_seen, fits.values())) > len(fits) else verdict.UNSEEN
+
+
+def _expecting(era: Era, atmosphere: Atmosphere, fits: dict[int, AirFit]) -> Era:
+    typical = typical_air(list(fits.values()), [era.metas[index] for index in fits])
+    return with_air(era, atmosphere, typical)
 
 
 def _corrected(era: Era, examples: dict[int, Pixels], fits: dict[int, AirFit]) -> Weather:

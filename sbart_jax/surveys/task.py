@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..pipeline.eras import selections
+from ..pipeline.inputs import read_inputs
 from ..pipeline.run import run_catalog
 from ..results.result import load
-from ..spectra.catalog import Catalog, Inventory, make_catalog
+from ..spectra.catalog import Catalog, Inventory
 from ..support.errors import InputError
 from ..support.estimators import ESTIMATORS
 from ..support.settings import Settings
@@ -68,13 +69,13 @@ def _fingerprint(task: Task, catalog: Catalog) -> str:
 def run_star(task: Task) -> Outcome:
     """Whatever goes wrong with this star is its outcome, so that the others go on."""
     try:
-        catalog = make_catalog(task.inventory, task.settings)
+        catalog, settings = read_inputs(task.inventory, task.settings)
         fingerprint, stored = _fingerprint(task, catalog), stored_fingerprint(task.folder)
         unchanged = stored == fingerprint and not task.overwrite
         if not unchanged:
             if stored == "" and not task.overwrite:
                 raise InputError(f"{task.folder} holds a result that no survey made (--overwrite)")
-            result = run_catalog(catalog, task.settings, out=task.folder)
+            result = run_catalog(catalog, settings, out=task.folder)
             result.record["fingerprint"] = fingerprint
             result.save(task.folder, overwrite=True)
         if task.report and not (task.folder / REPORT).exists():

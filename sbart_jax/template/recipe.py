@@ -11,7 +11,7 @@ class Recipe:
 
     Attributes:
         settings: Those that decide which pixels count and what they hold. `tellurics` is never
-            `auto`, and is `builtin` where the fit fell back on the mask.
+            `auto`; where it is `fit` and `air` is None, the fit fell back on the mask.
         air: The era's typical `Air`, if the atmosphere was fitted.
         span: The lowest and highest ln λ of the spectra, in the observatory's frame.
         windows: The orders, and the blocks of the tables for that span, on which it was fitted.
@@ -24,9 +24,9 @@ class Recipe:
         own_blazes: Whether an exposure is divided by its own blaze where it has one.
         located: Whether the star's absolute velocity is known well enough to place its lines.
         pipelines: The versions of the reduction pipeline.
-        drift: The rms of the drifts that were removed in m/s, or None if none was measured.
-        astrometry: The fields of the `Astrometry` behind the barycentric correction.
-        secular_rate: m/s per year.
+        drift: The error in m/s of an exposure that lacks a drift, or None if no drift was measured.
+        astrometry: The fields of the `Astrometry` behind the barycentric correction and the
+            secular acceleration.
     """
 
     settings: dict[str, Any] = field(default_factory=dict)
@@ -43,5 +43,4 @@ class Recipe:
     located: bool = False
     pipelines: list[str] = field(default_factory=list)
     drift: float | None = None
-    astrometry: dict[str, Any] | None = None
-    secular_rate: float | None = None
+    astrometry: dict[str, Any] = field(default_factory=dict)

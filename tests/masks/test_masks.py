@@ -103,7 +103,10 @@ def test_one_poor_exposure_does_not_cost_the_others_their_orders(exposures):
     error = exposures[3].error.copy()
     error[:3] = 0
     series = [*exposures[:3], replace(exposures[3], error=error), *exposures[4:]]
-    chosen, papers = (sbart_jax.run(series, order_selection=r) for r in ("information", "common"))
+    chosen, papers = (
+        sbart_jax.run(series, order_selection=rule, tellurics="builtin")
+        for rule in ("information", "common")
+    )
     assert list(chosen.table["flags"]) == ["", "", "", "partial_orders", "", ""]
     assert np.isfinite(column(chosen)).all()
     assert set(papers.table["n_orders"]) == {chosen.table["n_orders"].max() - 3}

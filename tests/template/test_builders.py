@@ -57,7 +57,7 @@ def test_template_errors_describe_its_noise(kind):
 
 def test_tellurics_masked_in_one_exposure_are_filled_from_the_others():
     def known(span):
-        result = sbart_jax.run(simulation(span=span).exposures())
+        result = sbart_jax.run(simulation(span=span).exposures(), tellurics="builtin")
         return np.isfinite(result.templates["HARPS"].flux[5]).sum()
 
     assert known(365) > known(0.2) + 200
@@ -89,7 +89,7 @@ def test_the_airmass_cut_and_its_fallback(exposures):
 def test_warnings_of_few_exposures_and_little_berv(exposures, clean):
     assert told(sbart_jax.run(exposures[:4]), "only 4 exposures")
     assert told(sbart_jax.run(simulation(span=0.2).exposures()), "km/s of BERV")
-    assert not told(clean, "BERV")
+    assert not told(clean, "km/s of BERV")
 
 
 def chi2_per_exposure(cases, **settings):
