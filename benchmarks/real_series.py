@@ -9,6 +9,7 @@ import erfa
 import numpy as np
 from astropy.io import fits
 from pages import SHARED, Section, markdown_table
+from scipy import ndimage
 
 import sbart_jax
 
@@ -85,6 +86,31 @@ def split_half(result):
     return weighted_rms(residual, error), scatter
 
 
+def telluric_remains(result):
+    """For each telluric line 5% to 30% deep, the share of its depth that the corrected spectra keep
+    against the template, in its three central pixels and in the mean over the exposures."""
+    (template,) = result.templates.values()
+    knots, star = template.wavelength, template.flux
+    sums = 0.0
+    for row, velocity in enumerate(np.array(result.table["rv"] + result.table["secular"])):
+        exposure = result.corrected(row)
+        depth = 1 - result.transmittance(row, exposure.wavelength)
+        residual, weight = np.zeros((2, *depth.shape))
+        for order in np.flatnonzero(depth.max(axis=1) > 0.03):
+            at_rest = exposure.wavelength[order] / (1 + velocity / erfa.CMPS)
+            ratio = exposure.flux[order] / np.interp(
+                at_rest, knots[order], star[order], np.nan, np.nan
+            )
+            known = np.isfinite(ratio)
+            residual[order, known] = ratio[known] / ndimage.median_filter(ratio[known], 151) - 1
+            weight[order, known] = exposure.snr**2
+        sums += weight * np.array([np.ones_like(depth), depth, residual])
+    depth, residual = sums[1:] / np.maximum(sums[0], 1e-30)
+    lines = (depth == ndimage.maximum_filter1d(depth, 9)) & (depth > 0.05) & (depth < 0.3)
+    depth, residual = (ndimage.uniform_filter1d(each, 3)[lines] for each in (depth, residual))
+    return np.abs(residual) / depth
+
+
 def retype(path, index):
     """Spoil the headers of three exposures' corrections, and those of two as if NIRPS observed."""
     # astropy warns of each comment that it shortens.
@@ -127,6 +153,7 @@ def measure(case, effort):
         "rows": columns(result.table[np.isfinite(result.table["rv"])]),
         "visits": columns(result.nightly()),
         "split": split_half(result),
+        "remains": telluric_remains(result) if case == ("gj699", "default") else None,
     }
 
 
@@ -137,23 +164,25 @@ def peers_mean():
 
 def on_barnard(run):
     rows, peers = run["rows"], reference("gj699")
-    return {
+    figures = {
         "median error, m/s": f"{np.median(rows['rv_err']):.3f}",
         "scatter about the peers' mean, m/s": f"{np.std(rows['rv'] - peers_mean(), ddof=1):.2f}",
-        **{
-            f"correlation of `{name}` with SERVAL's": (
-                f"{np.corrcoef(rows[name], peers[f'serval_{name}'])[0, 1]:.2f}"
-            )
-            for name in ("dlw", "crx")
-        },
     }
+    for name in ("dlw", "crx"):
+        correlation = np.corrcoef(rows[name], peers[f"serval_{name}"])[0, 1]
+        figures[f"correlation of `{name}` with SERVAL's"] = f"{correlation:.2f}"
+    if (remains := run["remains"]) is not None:
+        label = f"depth left of {len(remains)} telluric lines 5% to 30% deep, median"
+        figures[label] = f"{np.median(remains):.1%}"
+        figures["share of those lines that leave under a tenth"] = f"{np.mean(remains < 0.1):.0%}"
+    return figures
 
 
 def on_transit(run):
     rows = run["rows"]
     slope = np.polyfit(hours(rows), rows["rv"] - rows["ccf_rv"], 1)[0]
     figures = {"trend against the CCF, m/s/h": f"{slope:+.2f}"}
-    if np.isfinite(water := rows.get("water", np.nan)).all():
+    if np.isfinite(water := rows["water"]).all():
         figures["median water, mm"] = f"{np.median(water):.2f}"
         figures["rms step in water between neighbours, mm"] = f"{np.std(np.diff(water)):.3f}"
         expected = np.sqrt(2) * np.median(rows["water_err"])
