@@ -46,18 +46,16 @@ def posterior_diagnostics(result: ResultRecord, *, figure: Figure | None = None)
 
 
 def posterior_comparison(
-    comparison: Any, *, exposure: int = 0, figure: Figure | None = None
+    comparison: Any, *, exposure: int = 0, cost: bool = True, figure: Figure | None = None
 ) -> Figure:
-    """One exposure's posterior by each method, and every exposure's summary against quadrature."""
-    figure = canvas(figure, 6)
-    panels = figure.subplot_mosaic(
-        [
-            ["density", "density", "mean", "width"],
-            ["density", "density", "skew", "kl"],
-            ["cost"] * 4,
-        ],
-        height_ratios=(2, 2, 1.2),
-    )
+    """One exposure's posterior by each method, and every exposure's summary against quadrature.
+
+    Without `cost` the timings are left out, so that the figure is the same in every run.
+    """
+    figure = canvas(figure, 6 if cost else 4.5)
+    rows: Any = [["density", "density", "mean", "width"], ["density", "density", "skew", "kl"]]
+    rows += [["cost"] * 4] * cost
+    panels = figure.subplot_mosaic(rows, height_ratios=(2, 2, 1.2)[: len(rows)])
     table = comparison.table
     exact = table[table["method"] == "quadrature"]
     x = comparison.grid[exposure] - exact["mean"][exposure]
@@ -75,7 +73,8 @@ def posterior_comparison(
         panels["width"].plot(100 * (own["width"] / exact["width"] - 1), "o", **style)
         panels["skew"].plot(own["skew"], "o", **style)
         panels["kl"].plot(own["kl"], "o", **style)
-        panels["cost"].barh(literal(method), own["seconds"][0], color=f"C{k}")
+        if cost:
+            panels["cost"].barh(literal(method), own["seconds"][0], color=f"C{k}")
     panels["density"].set(xlabel="RV − posterior mean, m/s", ylabel="Density")
     names = [literal(method) for method in comparison.density]
     panels["density"].legend([shade, *panels["density"].lines], names, frameon=False)
@@ -89,5 +88,6 @@ def posterior_comparison(
         panels[name].set(xlabel="Exposure", ylabel=label)
         panels[name].axhline(0, color=GREY, linewidth=0.8, zorder=0)
         panels[name].xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
-    panels["cost"].set(xlabel="Seconds an exposure, with compilation", xscale="log")
+    if cost:
+        panels["cost"].set(xlabel="Seconds an exposure, with compilation", xscale="log")
     return figure

@@ -94,6 +94,8 @@ class Series:
 
     def __getitem__(self, chosen: Any) -> "Series":
         rows = np.atleast_1d(np.arange(len(self))[chosen])
+        if not len(rows):
+            raise InputError("the selection leaves no exposure in the series")
         return replace(
             jax.tree.map(lambda leaf: leaf[rows], self),
             _instrument=tuple(self._instrument[row] for row in rows),

@@ -71,6 +71,8 @@ def test_wrong_velocities_are_refused(both):
     series, _ = both
     with pytest.raises(InputError, match="there are 6 exposures"):
         series.log_likelihood(series.rv[:, None])
+    with pytest.raises(InputError, match="leaves no exposure"):
+        series[series.bjd < 0]
     with pytest.raises(TypeError, match="float32"):
         series.log_likelihood(series.rv.astype(np.float32))
     with jax.enable_x64(False), pytest.raises(TypeError, match="32-bit"):
