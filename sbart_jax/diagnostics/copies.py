@@ -16,6 +16,10 @@ _HALF_LAG = 0.885  # of σ: where a Gaussian line's slope keeps half its correla
 _LOWEST_FREQUENCY = 0.15  # over the lines' σ: slower changes belong to the continuum
 _UNRESOLVED = 3e3  # m/s: the σ of lines that rotation has not broadened
 _NEAREST = 0.7  # of the lines' σ: a closer copy only moves and widens them
+_DISTANT = 8.0  # of the lines' σ: such a copy meets the star's lines only by chance
+# Chance gives the velocity a few percent of a distant copy's signal: from here, half its error.
+_PULLING = 15.0  # formal errors
+_SIDE_LOBE = 0.5  # of a peak, at most
 _ECHO = 0.25  # of the lines' correlation with themselves
 _BRIGHTEST_SPOT = 0.03
 _PREFERRED = 4.0  # in χ²
@@ -47,11 +51,13 @@ class Copies(NamedTuple):
         fraction: Its lines' strength, as a fraction of the star's.
         offset: From the star, m/s.
         significance: In units of the scatter that such fits show in this series.
+        pulls: Whether it is near or strong enough to move the velocity.
     """
 
     fraction: np.ndarray
     offset: np.ndarray
     significance: np.ndarray
+    pulls: np.ndarray
 
 
 def transforms(residuals: Residuals, chosen: np.ndarray) -> Transforms | None:
@@ -83,6 +89,7 @@ def find_copies(spectra: Transforms, knot: float) -> Copies:
     lags = np.arange(-0.45 * LAGS, 0.45 * LAGS, 1 / 3)
     lags = lags[np.abs(lags) > sigma / 3]
     apart = np.abs(lags) > min(3 * sigma, LAGS / 4)
+    distant = np.abs(lags) > _DISTANT * sigma
     spectra = spectra._replace(change=spectra.change - _usual_change(spectra, lags, apart))
     plain, free_width = _scan(spectra, lags, 2), _scan(spectra, lags, 3)
     noise = np.maximum(_spread(free_width.score[:, apart], axis=1), 1)
@@ -95,8 +102,9 @@ def find_copies(spectra: Transforms, knot: float) -> Copies:
     explains = plain.score[rows, near] ** 2 - rival > _PREFERRED * noise**2
     explains &= _is_off_the_disc(lags[near] * knot, plain.fraction[rows, near], sigma * knot)
     # One that stands apart need not, since focus or activity may be at work too.
-    far = np.abs(score).argmax(axis=1)
-    stands = apart[far] & (score[rows, far] > 0)
+    far = np.where(apart, score, -np.inf).argmax(axis=1)
+    lead = score[rows, far] / np.maximum(np.abs(score).max(axis=1), 1)
+    stands = (lead >= 1) | (distant[far] & ~explains & (lead > _SIDE_LOBE))
 
     best = np.where(stands, far, near)
     if len(rows) >= _FEWEST_FOR_HABIT:
@@ -104,9 +112,10 @@ def find_copies(spectra: Transforms, knot: float) -> Copies:
         score /= np.where(apart, 1, np.maximum(_spread(score, axis=0), 1))
     fraction = np.where(stands, free_width.fraction[rows, far], plain.fraction[rows, near])
     # Evenly spaced lines resemble themselves at their spacing, so any change of theirs echoes.
-    echoes = apart[best] & (np.cos(lags[best, None] * spectra.frequency) @ spectra.power > _ECHO)
+    echoes = distant[best] & (np.cos(lags[best, None] * spectra.frequency) @ spectra.power > _ECHO)
     counts = (stands | explains) & ~echoes
-    return Copies(fraction, knot * lags[best], np.where(counts, score[rows, best], 0))
+    pulls = ~distant[best] | (free_width.score[rows, best] > _PULLING)
+    return Copies(fraction, knot * lags[best], np.where(counts, score[rows, best], 0), pulls)
 
 
 def _is_off_the_disc(offset: np.ndarray, fraction: np.ndarray, sigma: float) -> np.ndarray:

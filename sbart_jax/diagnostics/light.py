@@ -10,13 +10,14 @@ _EXPLAINED = 0.25
 
 def judge(evidence: Evidence) -> Verdict:
     """Either can pass for the other, so the one that accounts for more of the residuals holds."""
-    fraction, offset = second_spectrum.second_light(evidence)
+    light = second_spectrum.second_light(evidence)
     others, difference = other_star.minority(evidence)
     if others.any():
-        strengths = np.nan_to_num(fraction)
+        strengths = np.nan_to_num(light.fraction)
         contrast = abs(np.median(strengths[others]) - np.median(strengths[~others]))
         if contrast < _EXPLAINED * difference:
-            nothing = np.full_like(fraction, np.nan)
-            columns = second_spectrum.verdict_on(evidence, nothing, nothing).columns
-            return other_star.verdict_on(evidence, others, difference)._replace(columns=columns)
-    return second_spectrum.verdict_on(evidence, fraction, offset)
+            empty = second_spectrum.verdict_on(evidence, second_spectrum.no_light(len(others)))
+            return other_star.verdict_on(evidence, others, difference)._replace(
+                columns=empty.columns
+            )
+    return second_spectrum.verdict_on(evidence, light)

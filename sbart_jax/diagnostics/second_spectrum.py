@@ -1,5 +1,7 @@
 """Whether other light shares the fibre: the Moon's, a neighbour's or a companion's."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .copies import SIGNIFICANT, find_copies, transforms
@@ -12,20 +14,37 @@ _TWILIGHT = -15.0  # degrees, the Sun's altitude
 _LEAST_ORBIT = 500.0  # m/s that a star with a visible companion moves
 
 
-def second_light(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
-    """Each exposure's second spectrum as a fraction of the star's, and its offset in m/s. Both
-    are NaN where there is none."""
-    fraction, offset = np.full((2, len(evidence.rv)), np.nan)
-    judged = evidence.with_residuals()
+class SecondLight(NamedTuple):
+    """(exposures,) each, with NaN where there is none.
+
+    Attributes:
+        fraction: Of the star's strength.
+        offset: From the star, m/s.
+        pulls: Whether it can move the velocity.
+    """
+
+    fraction: np.ndarray
+    offset: np.ndarray
+    pulls: np.ndarray
+
+
+def no_light(count: int) -> SecondLight:
+    return SecondLight(np.full(count, np.nan), np.full(count, np.nan), np.zeros(count, bool))
+
+
+def second_light(evidence: Evidence) -> SecondLight:
+    light, judged = no_light(len(evidence.rv)), evidence.with_residuals()
     if spectra := transforms(evidence.residuals, judged):
         copies = find_copies(spectra, evidence.knot)
         seen = (copies.significance > SIGNIFICANT) & (copies.fraction > _FAINTEST)
-        fraction[judged[seen]], offset[judged[seen]] = copies.fraction[seen], copies.offset[seen]
+        for name, values in light._asdict().items():
+            values[judged[seen]] = getattr(copies, name)[seen]
     # Against the others alone, a departure from the series' mean is larger by 1 / (1 - share).
-    return fraction * (1 - evidence.share), offset
+    return light._replace(fraction=light.fraction * (1 - evidence.share))
 
 
-def verdict_on(evidence: Evidence, fraction: np.ndarray, offset: np.ndarray) -> Verdict:
+def verdict_on(evidence: Evidence, light: SecondLight) -> Verdict:
+    fraction, offset, pulls = light
     seen = np.isfinite(fraction)
     columns = {"second_fraction": fraction.round(4), "second_offset": offset.round(-2)}
     if not seen.any():
@@ -39,19 +58,32 @@ def verdict_on(evidence: Evidence, fraction: np.ndarray, offset: np.ndarray) -> 
             "Such a star needs a fit of two spectra, which this program does not make."
         )
         return Verdict({"second_spectrum": np.isfinite(evidence.rv)}, (notice,), columns)
+    notices = []
+    if pulls.any():
+        notices.append(
+            f"{evidence.era}: {pulls.sum()} exposures hold a second spectrum, and are flagged "
+            f"second_spectrum: {_listed(evidence, light, pulls)}. Leave them out and run again, "
+            "so that the template is free of it too."
+        )
+    if (harmless := seen & ~pulls).any():
+        notices.append(
+            f"{evidence.era}: {harmless.sum()} exposures hold a second spectrum that is too faint "
+            f"and far off to matter: {_listed(evidence, light, harmless)}."
+        )
+    return Verdict({"second_spectrum": pulls}, tuple(notices), columns)
+
+
+def _listed(evidence: Evidence, light: SecondLight, chosen: np.ndarray) -> str:
+    """The strongest first."""
     sky = sky_of(evidence)
-    from_sun = evidence.rv + evidence.rough_rv + offset - evidence.of_headers("berv")
+    from_sun = evidence.rv + evidence.rough_rv + light.offset - evidence.of_headers("berv")
     details = {
-        int(i): f"{fraction[i]:.1%} at {offset[i] / 1e3:+.1f} km/s from the star: "
+        int(i): f"{light.fraction[i]:.1%} at {light.offset[i] / 1e3:+.1f} km/s from the star: "
         + _cause(Sky(*(values[i] for values in sky)), from_sun[i])
-        for i in np.argsort(-np.nan_to_num(fraction))[: seen.sum()]
+        for i in np.argsort(-light.fraction)
+        if chosen[i]
     }
-    notice = (
-        f"{evidence.era}: {seen.sum()} exposures hold a second spectrum, and are flagged "
-        f"second_spectrum: {evidence.listed(details)}. Leave them out and run again, so that the "
-        "template is free of it too."
-    )
-    return Verdict({"second_spectrum": seen}, (notice,), columns)
+    return evidence.listed(details)
 
 
 def _mass_ratio(rv: np.ndarray, offset: np.ndarray, fraction: np.ndarray) -> float | None:
@@ -75,7 +107,8 @@ def _cause(sky: Sky, from_sun: float) -> str:
     else:
         moon = f"the Moon was {sky.phase:.0%} lit"
     if abs(from_sun) > _SUNLIGHT_WITHIN:
-        return f"likely a neighbour or a companion, as moonlight has another velocity, and {moon}"
+        others = "a neighbour, a companion or the detector's memory of the last target"
+        return f"likely {others}, as moonlight has another velocity, and {moon}"
     if sky.sun_altitude > _TWILIGHT:
         return f"likely twilight, as the Sun stood at {sky.sun_altitude:.0f}°, and {moon}"
     if np.isfinite(from_sun) and not sky.moon_altitude < -1:

@@ -25,6 +25,13 @@ def test_each_second_spectrum_is_found_with_its_strength_and_velocity():
     assert repr(result).startswith("Verdict: 3 of 10 exposures are in doubt.\n  3 flagged second_")
 
 
+def test_a_faint_and_distant_one_is_noted_but_not_flagged():
+    result = run(with_copies({4: (0.0025, 70e3)}))
+    assert not flagged(result)
+    assert np.flatnonzero(column(result, "second_fraction") > 0).tolist() == [4]
+    assert told(result, "too faint and far off to matter: 4.fits")
+
+
 def test_the_clean_exposures_are_spared_when_they_are_the_fewer():
     result = run(with_copies(dict.fromkeys(range(7), (0.01, 12e3))))
     assert flagged(result) == {"second_spectrum": list(range(7))}
