@@ -7,16 +7,18 @@ from dataclasses import replace
 from ..atmosphere import tables, verdict
 from ..indicators.star_velocity import star_velocity
 from ..spectra.pixels import Pixels
-from ..template.line_width import broad_line_width
+from ..template.line_width import line_width
 from .era import Era, ranked
 from .frame import Frame, known_coefficients
 from .remarks import NoUsableExposure, Remarks
+from .response import NARROWEST, with_learnt_response
 from .seed import Match, make_seed, match
 from .tellurics import masked, uncovered, wants_fit
 from .treatment import Treatment, as_response
 from .weather import first_weather, refined_weather, why_not
 
 _SEED_EXPOSURES = 5
+_BROAD = 25e3  # m/s: from this width on, search, window, knots and continuum follow the lines
 
 
 def calibrate(era: Era, candidates: Sequence[int]) -> tuple[Era, Frame, Remarks]:
@@ -35,6 +37,13 @@ def calibrate(era: Era, candidates: Sequence[int]) -> tuple[Era, Frame, Remarks]
     if scale != 1:
         era = replace(era, treatment=replace(era.treatment, noise_scale=scale))
         remarks += Remarks((noise_notice(era, "the spectra"),))
+    width = era.line_width or _width(era, examples)
+    if not blazes and width > NARROWEST:
+        era, on_response = with_learnt_response(era, candidates, seed, width)
+        if era.treatment.response is not None:
+            flat = Treatment(era.treatment.response)
+            seed, _ = make_seed(era, {i: flat.levelled(p) for i, p in examples.items()}, found)
+            remarks += on_response
     return era, _located(era, seed), remarks
 
 
@@ -66,10 +75,14 @@ def _without_tellurics(
     return era, examples, found, fallback + remarks
 
 
-def _matched(era: Era, examples: dict[int, Pixels]) -> tuple[Era, Match]:
+def _width(era: Era, examples: dict[int, Pixels]) -> float:
     index, best = next(iter(examples.items()))
-    width = broad_line_width(best, era.masks.for_search(best, era.metas[index].berv))
-    era = replace(era, line_width=width)
+    return line_width(best, era.masks.for_search(best, era.metas[index].berv))
+
+
+def _matched(era: Era, examples: dict[int, Pixels]) -> tuple[Era, Match]:
+    width = _width(era, examples)
+    era = replace(era, line_width=width if width > _BROAD else 0.0)
     return era, match(era, examples)
 
 

@@ -23,7 +23,7 @@ from .calibrate import noise_notice
 from .era import Era
 from .remarks import Remarks
 from .tellurics import largest_berv, masked, wants_fit, with_saved_air
-from .treatment import Treatment
+from .treatment import Treatment, Trend
 
 _INHERITED = (
     "variant", "corrected_flux", "era_dates", "saturation", "systemic_rv", "max_masked_fraction",
@@ -54,6 +54,7 @@ def recipe_of(era: Era, orders: np.ndarray, located: bool, astrometry: Astrometr
         noise_scale=treatment.noise_scale,
         line_width=era.line_width,
         own_blazes=treatment.own_blazes,
+        trend=list(treatment.trend),
         located=located,
         pipelines=sorted({meta.pipeline for meta in era.metas} - {""}),
         drift=drift if math.isfinite(drift) else None,
@@ -81,7 +82,9 @@ def reduced_alike(era: Era, template: TemplateRecord) -> tuple[Era, Remarks]:
         era,
         metas=_with_drift_rule(era.metas, recipe),
         masks=masks,
-        treatment=Treatment(template.response, recipe.own_blazes, recipe.noise_scale),
+        treatment=Treatment(
+            template.response, recipe.own_blazes, recipe.noise_scale, Trend(*recipe.trend)
+        ),
         line_width=recipe.line_width,
     )
     if recipe.air and recipe.windows and recipe.span:

@@ -50,11 +50,12 @@ def make_rows(
     ):
         secular = secular_shift(meta, measured.plan.template.epoch, secular_rate)
         orders = order_values(measured, index, estimate.mean[0])
+        trend_err = measured.era.treatment.trend.error_at(meta.berv)
         flags = [flag for flag, raised in verdict.flags.items() if raised[position]]
         values = {
             "bjd": meta.bjd,
             "rv": estimate.mean[0] - secular,
-            "rv_err": math.hypot(estimate.sigma[0], drift_err[position]),
+            "rv_err": math.hypot(estimate.sigma[0], drift_err[position], trend_err),
             "instrument": meta.instrument,
             "drift": np.nan_to_num(meta.drift),
             "drift_err": drift_err[position],

@@ -1,6 +1,7 @@
 """What is done to an era's pixels between the file and the template."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,16 @@ from ..spectra.pixels import Pixels
 _DARKEST = 1e-3  # of an order's highest response
 
 
+class Trend(NamedTuple):
+    """The error of the velocities' slope against BERV (m/s for each m/s), about a `berv`."""
+
+    berv: float = 0.0
+    slope_error: float = 0.0
+
+    def error_at(self, berv: float) -> float:
+        return self.slope_error * abs(berv - self.berv)
+
+
 @dataclass(frozen=True)
 class Treatment:
     """
@@ -18,6 +29,7 @@ class Treatment:
         response: (orders, pixels), the detector's, which the flux is divided by.
         own_blazes: Whether an exposure's own blaze takes the place of `response`.
         noise_scale: The factor on the errors.
+        trend: What a learnt response leaves uncertain.
         atmosphere: If it is fitted.
         typical_air: What each exposure's fit expects, and the instrument's profile.
     """
@@ -25,6 +37,7 @@ class Treatment:
     response: np.ndarray | None = None
     own_blazes: bool = False
     noise_scale: float = 1.0
+    trend: Trend = Trend()  # noqa: RUF009
     atmosphere: Atmosphere | None = None
     typical_air: Air | None = None
 

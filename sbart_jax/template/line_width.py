@@ -5,15 +5,14 @@ import numpy as np
 from ..spectra.pixels import Pixels
 from ..support.constants import SPEED_OF_LIGHT
 
-BROAD = 25e3  # m/s
 _WIDEST_LAG = 200e3  # m/s
 _ORDERS = 16
 _DEGREE = 5
 _WIDTH_PER_LAG = 2.5  # for Gaussian lines
 
 
-def broad_line_width(pixels: Pixels, use: np.ndarray) -> float:
-    """The lines' full width in m/s if it exceeds `BROAD`, and 0 otherwise.
+def line_width(pixels: Pixels, use: np.ndarray) -> float:
+    """The lines' full width in m/s, or 0 if noise hides it.
 
     The mean square difference between pixels grows with their distance until that is about a line's
     width. Noise adds the same at every distance, so it drops out of the growth.
@@ -38,8 +37,7 @@ def broad_line_width(pixels: Pixels, use: np.ndarray) -> float:
         return 0.0
     near = np.s_[max(peak - 1, 0) : peak + 2]
     lag = np.exp(np.average(np.log(lags[:-1][near]), weights=np.maximum(growth[near], 0) ** 4))
-    width = float(_WIDTH_PER_LAG * pixel * lag)
-    return width if width > BROAD else 0.0
+    return float(_WIDTH_PER_LAG * pixel * lag)
 
 
 def _lines(flux: np.ndarray, error: np.ndarray, use: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,193 @@
+"""Learning the detector's response from a series in which the star moves across it.
+
+In each order, ln(flux) is the sum of the response, which stays on the detector, the star, which
+moves, and a polynomial for each exposure. All are fitted at once, and the velocities with them: a
+response that is fitted at wrong velocities would hold on to their error.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.bspline import basis
+from ..core.placement import Spectrum
+from ..support.constants import SPEED_OF_LIGHT, log_factor
+
+_STAR_KNOTS = 8  # in the width of a line
+_FINEST_STAR_STEP = 4.7e3  # m/s
+_RESPONSE_STEP = 20e3  # m/s between its knots
+_ROUGHNESS = np.geomspace(1e-5, 3e-3, 6)  # trial rms of its third differences
+_TRIAL_ORDERS = 5
+_LEAST_SNR = 5.0  # of a bin, so that its logarithm is unbiased
+_ENDS = 0.015  # of an order, where a response is ragged. They are left out.
+_RIDGE = 1e-2
+
+
+class Binned(NamedTuple):
+    """One exposure's (orders, bins). `log_wavelength` is in the star's frame."""
+
+    log_wavelength: np.ndarray
+    log_flux: np.ndarray
+    weight: np.ndarray
+
+
+class Learnt(NamedTuple):
+    """
+    Attributes:
+        response: (orders, pixels), reaching 1 in each order; 0 where it is unknown.
+        covariance: Of the exposures' velocities about their mean, with the response free, m²/s².
+    """
+
+    response: np.ndarray
+    covariance: np.ndarray
+
+
+class _OrderFit(NamedTuple):
+    """`response` has its coefficients in the last column, and before that their change with each
+    exposure's shift. `products` are those of the shifts' and the data's residuals."""
+
+    response: np.ndarray
+    products: np.ndarray
+    log_evidence: float
+
+
+def _star_step(line_width: float) -> float:
+    return max(line_width / _STAR_KNOTS, _FINEST_STAR_STEP)
+
+
+def bin_size(pixel: float, line_width: float) -> int:
+    """Pixels in a bin, given the size of one in m/s."""
+    return max(int(min(_star_step(line_width), _RESPONSE_STEP) / pixel / 1.4), 1)
+
+
+def binned(spectrum: Spectrum, rv: float, size: int) -> Binned:
+    """Of a star at `rv` (m/s). A bin that holds a pixel that is not in use gets no weight."""
+    log_wavelength, flux, error, use = (
+        np.asarray(values)[:, : values.shape[1] // size * size].reshape(len(values), -1, size)
+        for values in spectrum
+    )
+    flux, error = flux.mean(axis=2, dtype=float), np.linalg.norm(error.astype(float), axis=2) / size
+    good = use.all(axis=2) & (flux > _LEAST_SNR * error)
+    ends = max(round(_ENDS * good.shape[1]), 1)
+    good[:, :ends] = good[:, -ends:] = False
+    return Binned(
+        log_wavelength.mean(axis=2) - log_factor(rv),
+        np.log(np.where(good, flux, 1)),
+        good * (flux / error) ** 2,
+    )
+
+
+def learn_response(
+    exposures: Sequence[Binned], pixels: int, size: int, line_width: float, degree: int
+) -> Learnt | None:
+    """`pixels` is the length of an order, `size` that of a bin, and `degree` the continuum's.
+
+    None if no order has enough signal.
+    """
+    data = Binned(*np.stack(exposures, axis=2))
+    span = SPEED_OF_LIGHT * np.median(np.ptp(data.log_wavelength[:, 0], axis=1))
+    knots = max(round(span / _RESPONSE_STEP), 4)
+    on_detector = _splines(knots * (np.arange(pixels) + 0.5) / pixels, knots + 3)
+    centres = knots * size * (np.arange(data.weight.shape[2]) + 0.5) / pixels
+    orders = np.flatnonzero((data.weight > 0).mean(axis=(1, 2)) > 0.2)
+    if not len(orders):
+        return None
+
+    def fit(order: int, roughness: float) -> _OrderFit:
+        own = Binned(*(values[order] for values in data))
+        return _fit_order(own, centres, knots + 3, line_width, degree, roughness)
+
+    trials = orders[np.unique(np.linspace(0, len(orders) - 1, 2 * _TRIAL_ORDERS + 1).astype(int))]
+    trials = trials[1::2] if len(trials) > 1 else trials
+    evidence = [
+        [fit(order, trial).log_evidence for trial in _ROUGHNESS] for order in trials.tolist()
+    ]
+    roughness = _ROUGHNESS[int(np.median(np.argmax(evidence, axis=1)))]
+    fits = [fit(order, roughness) for order in orders.tolist()]
+    # An order that the model does not describe counts less.
+    chi2 = np.array([each.products[-1, -1] for each in fits]) / (data.weight[orders] > 0).sum(
+        (1, 2)
+    )
+    excess = np.maximum(chi2 / np.median(chi2), 1) ** 4
+    products = np.sum([each.products / by for each, by in zip(fits, excess, strict=True)], axis=0)
+    about_mean = np.eye(len(exposures)) - 1 / len(exposures)
+    covariance = np.linalg.pinv(about_mean @ products[:-1, :-1] @ about_mean, rtol=1e-9)
+    shifts = covariance @ products[:-1, -1]
+    response = np.ones((len(data.weight), pixels), np.float32)
+    for order, each in zip(orders, fits, strict=True):
+        ripples = on_detector @ (each.response @ np.append(-shifts, 1))
+        arch = _arch(data.log_flux[order], data.weight[order], ripples, size, degree)
+        seen = np.convolve(~data.weight[order].any(axis=0), np.ones(3), "same") == 0
+        seen = np.pad(seen.repeat(size), (0, pixels % size))
+        highest = (ripples + arch)[seen].max(initial=-np.inf)
+        response[order] = np.exp(np.where(seen, ripples + arch, -np.inf) - np.nan_to_num(highest))
+    return Learnt(response, covariance)
+
+
+def _arch(
+    log_flux: np.ndarray, weight: np.ndarray, ripples: np.ndarray, size: int, degree: int
+) -> np.ndarray:
+    """The polynomial that the fit leaves open, set so that the order comes out flat."""
+    along = np.linspace(-1, 1, len(ripples))
+    centres = size * np.arange(log_flux.shape[1]) + size // 2
+    share = (weight > 0).mean(axis=0)
+    level = (weight * log_flux).sum(axis=1) / np.maximum(weight.sum(axis=1), 1)
+    mean = ((weight > 0) * (log_flux - level[:, None])).mean(axis=0) / np.maximum(share, 1e-9)
+    terms = np.polynomial.legendre.legvander(along, degree)
+    rows = share[:, None] * terms[centres]
+    normal = rows.T @ terms[centres] + _RIDGE * np.eye(degree + 1)
+    return terms @ np.linalg.solve(normal, rows.T @ (mean - ripples[centres]))
+
+
+def _splines(position: np.ndarray, size: int, derivative: bool = False) -> Any:
+    """The sparse (points, size) values of cubic B-splines, the second of which peaks at 0."""
+    from scipy import sparse
+
+    if derivative:
+        return 50 * (_splines(position + 0.01, size) - _splines(position - 0.01, size))
+    knot = position.astype(int).clip(0, size - 4)
+    values = np.stack(basis(position - knot), axis=1)
+    columns, starts = knot[:, None] + np.arange(4), 4 * np.arange(len(position) + 1)
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(position), size))
+
+
+def _fit_order(
+    data: Binned, centres: np.ndarray, size: int, line_width: float, degree: int, roughness: float
+) -> _OrderFit:
+    """`data` is (exposures, bins), and `centres` are the bins' places among `size` knots."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    exposures, bins = data.weight.shape
+    pixel = np.median(np.diff(data.log_wavelength[0]))
+    step = max(_star_step(line_width) / SPEED_OF_LIGHT, 1.4 * pixel)
+    position = (data.log_wavelength - data.log_wavelength.min()).ravel() / step
+    star = int(position.max()) + 4
+    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, bins), degree)
+    design = sparse.hstack(
+        [
+            _splines(np.tile(centres, exposures), size),
+            _splines(position, star),
+            sparse.block_diag([polynomials] * exposures),
+        ],
+        format="csr",
+    )
+    third = sparse.diags_array(
+        [-1.0, 3, -3, 1], offsets=range(4), shape=(size - 3, design.shape[1])
+    )
+    prior = third.T @ third / roughness**2 + _RIDGE * sparse.eye_array(design.shape[1])
+    weighted = design.T @ sparse.diags_array(data.weight.ravel())
+    factors = splu(
+        sparse.csc_array(weighted @ design + prior), "MMD_AT_PLUS_A", diag_pivot_thresh=0
+    )
+    values = (data.log_flux - np.median(data.log_flux, axis=1, keepdims=True)).ravel()
+    solution = factors.solve(weighted @ values)
+    slope = _splines(position, star, derivative=True) @ solution[size : size + star]
+    own = np.repeat(np.eye(exposures), bins, axis=0)
+    columns = np.column_stack([own * -slope[:, None] / (step * SPEED_OF_LIGHT), values])
+    right = weighted @ columns
+    solutions = factors.solve(right)
+    products = (columns.T * data.weight.ravel()) @ columns - right.T @ solutions
+    volume = np.log(np.abs(factors.U.diagonal())).sum() + 2 * (size - 3) * np.log(roughness)
+    return _OrderFit(solutions[:size], products, -(products[-1, -1] + volume) / 2)
