@@ -105,7 +105,8 @@ class Metadata:
 class Exposure(Metadata):
     """One echelle spectrum from any spectrograph. It takes every keyword of `Metadata` too.
 
-    A pixel is left out where its flux is not finite, or its error is not finite and positive.
+    A pixel is left out where it is masked, where its flux is not finite, or where its error is not
+    finite and positive.
 
     Attributes:
         wavelength: (orders, pixels) float64, Å in vacuum, rising along each order, with the drift
@@ -123,7 +124,10 @@ class Exposure(Metadata):
 
     def __post_init__(self) -> None:
         for name in ("wavelength", "flux", "error", *["blaze"] * (self.blaze is not None)):
-            object.__setattr__(self, name, np.atleast_2d(getattr(self, name)))
+            array = np.atleast_2d(getattr(self, name))
+            if hasattr(array, "mask") and hasattr(array, "filled"):
+                array = (1.0 * array).filled(nan)
+            object.__setattr__(self, name, array)
         date = f"JD {self.jd_utc}" if self.frame == "observatory" else f"BJD {self.bjd}"
         where = self.file or f"exposure at {date}"
         shapes = self.wavelength.shape, self.flux.shape, self.error.shape

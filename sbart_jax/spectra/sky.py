@@ -8,7 +8,7 @@ _RESIDUE = 0.1  # of a subtracted line: the two fibres differ in throughput and 
 _BLOCK = 128  # pixels over which a continuum is flat
 _DETECTION = 4.0  # standard deviations
 _WINGS = 4  # pixels on each side of an emission line
-# Å in vacuum: Hα, the Ca II triplet, He I and Na D, which an active star emits itself.
+# Å in vacuum: He I D3, Na D, Hα and the Ca II triplet, which an active star emits itself.
 _CHROMOSPHERIC = np.array([5877.3, 5891.6, 5897.6, 6564.6, 8500.4, 8544.4, 8664.5])
 _STELLAR_SPEED = 5e-4  # of light, 150 km/s
 
@@ -26,9 +26,14 @@ def subtract_sky(star: Arrays, sky: Arrays) -> Arrays:
     return Arrays(star.wavelength, star.flux - level, np.where(star.error > 0, error, np.nan))
 
 
+def without_emission(spectrum: Arrays) -> Arrays:
+    return spectrum._replace(error=np.where(emission(spectrum), np.nan, spectrum.error))
+
+
 def emission(spectrum: Arrays) -> np.ndarray:
     """(orders, pixels): where lines stand above all that the star's own spectrum reaches."""
     wavelength, flux, error, _ = spectrum
+    flux = np.where(error > 0, flux, np.nan)
     usual, high = _running(flux, 0.5), _running(flux, 0.85)
     # Among crowded absorption lines, a gap stands above the rest without being emission.
     peaks = flux > high + np.maximum(_DETECTION * error, 2 * (high - usual))

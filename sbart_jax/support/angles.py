@@ -18,6 +18,7 @@ def degrees(text: str, *, hours: bool = False) -> float:
         unit = 15 if "h" in text or (hours and not re.search("[d°]", text)) else 1
         return (-unit if parts[1] == "-" else unit) * (whole + minutes / 60 + seconds / 3600)
     try:
-        return float(text)
+        angle = float(text)
     except ValueError:
         return math.nan
+    return angle if abs(angle) <= 360 else math.nan

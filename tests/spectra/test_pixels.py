@@ -48,3 +48,9 @@ def test_a_blazes_gaps_are_bridged():
     pixels = pixels_of(GRID, blaze=np.where(np.arange(300) % 9 == 4, [0, np.nan] * 150, blaze))
     np.testing.assert_allclose(pixels.blaze[0], blaze, rtol=1e-6)
     assert pixels.good.all()
+
+
+def test_a_masked_arrays_mask_is_kept():
+    flux = np.ma.masked_equal(np.arange(300), 7)
+    exposure = Exposure(wavelength=GRID, flux=flux, error=np.ones(300), bjd=2459000.0)
+    assert np.flatnonzero(~to_pixels(exposure).good).tolist() == [7]

@@ -5,8 +5,6 @@ import re
 from functools import partial
 from typing import IO
 
-import numpy as np
-
 from ...support.errors import InputError
 from ...support.settings import Settings
 from ..barycentric import tdb_from_utc
@@ -22,7 +20,7 @@ from ..products import (
     in_double_precision,
     required,
 )
-from ..sky import emission
+from ..sky import without_emission
 
 VARIANTS = ("CARACAL",)
 _DETECTORS = {"VIS": 1, "NIR": 2}
@@ -104,5 +102,4 @@ def _read(
     images: list[Image], shape: tuple[int, int], drift: float, stream: IO[bytes], berv: float
 ) -> Arrays:
     flux, error, wavelength = (read_image(stream, image).reshape(shape) for image in images)
-    error = np.where(emission(Arrays(wavelength, flux, error)), np.nan, error)
-    return Arrays(wavelength * doppler_ratio(berv, drift), flux, error)
+    return without_emission(Arrays(wavelength * doppler_ratio(berv, drift), flux, error))

@@ -27,7 +27,7 @@ from ..products import (
     in_double_precision,
     typical_snr,
 )
-from ..sky import emission
+from ..sky import without_emission
 from .carmenes import detector_shape
 from .eso import midpoint
 
@@ -71,6 +71,7 @@ class _Layout(NamedTuple):
     usual: float
     arm: str
     noise: str
+    has_airglow: bool
 
 
 def recognises(header: Header, hdus: list[Hdu]) -> bool:
@@ -120,7 +121,9 @@ def describe(
         drift=0.0,
         drift_err=0.0,
     )
-    layout = _Layout(traces, corrections, sign * unit, meta.berv, arm, noise)
+    layout = _Layout(
+        traces, corrections, sign * unit, meta.berv, arm, noise, bool(arm) or name == "NIRPS"
+    )
     shape = (len(traces) * shape[0], shape[1])
     # Two arms of a spectrograph that we do not know share its name and the time.
     spectrograph = "_".join(filter(None, [name, arm, str(shape) * (name not in INSTRUMENTS)]))
@@ -283,8 +286,8 @@ def _read(layout: _Layout, stream: IO[bytes], berv: float) -> Arrays:
     arrays = Arrays(
         *(np.stack(part, axis=1).reshape(-1, pixels) for part in zip(*traces, strict=True))
     )
-    if layout.arm:
-        arrays.error[emission(arrays)] = np.nan
+    if layout.has_airglow:
+        arrays = without_emission(arrays)
     has_blaze = any(np.ptp(np.nan_to_num(trace[3], nan=1)) > 0 for trace in traces)
     return arrays if has_blaze else arrays._replace(blaze=None)
 

@@ -99,8 +99,7 @@ def _angle(header: Header, keys: list[str], hours: bool) -> float:
     """Degrees. ESO packs 17h57m48.5s as 175748.5; the TNG writes it out."""
     packed = header.number(*keys, within=(-9e5, 9e5))
     if math.isnan(packed):
-        angle = degrees(header.text(*keys), hours=hours)
-        return angle if abs(angle) <= 360 else math.nan
+        return degrees(header.text(*keys), hours=hours)
     size = abs(packed)
     size = size // 1e4 + size // 100 % 100 / 60 + size % 100 / 3600
     return math.copysign(size * (15 if hours else 1), packed)

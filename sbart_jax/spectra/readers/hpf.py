@@ -26,6 +26,7 @@ from ..sky import subtract_sky
 
 VARIANTS = ("HPF", "Goldilocks")
 _SKY_THROUGHPUT = 0.93  # The star's fibre over the sky's, from the airglow lines in both.
+_EDGE = 16  # pixels at each end of an order, which scatter twice as much as their errors say
 _SNR_ORDER = 18  # near 1.07 µm
 
 
@@ -108,4 +109,5 @@ def _read(
             )
 
     clean = subtract_sky(arrays(star, 1.0), arrays(sky, _SKY_THROUGHPUT))
+    clean.error[:, :_EDGE] = clean.error[:, -_EDGE:] = np.nan
     return clean._replace(wavelength=clean.wavelength * doppler_ratio(berv, drift))

@@ -31,7 +31,7 @@ from ..fits import (
 )
 from ..instruments import INSTRUMENTS, instrument_name
 from ..products import Arrays, PassedOver, SpectrumFile, doppler_ratio
-from ..sky import widened
+from ..sky import widened, without_emission
 from . import e2ds, s2d
 from .eso import SPECTROGRAPHS, keyword_prefix
 
@@ -88,6 +88,7 @@ class _Layout(NamedTuple):
     read_variance: float
     pixel: float
     inflation: float
+    has_airglow: bool
 
 
 def is_merged(meta: Metadata) -> bool:
@@ -136,7 +137,7 @@ def describe(
     inflation = _S1D_INFLATION if is_old else round(math.sqrt(_SMOOTHING * max(oversampling, 1)), 2)
     layout = _Layout(
         points, start, pieces, in_air, (_applied_berv(header, meta, is_old), meta.drift),
-        e2ds.read_variance(header), pixel, inflation,
+        e2ds.read_variance(header), pixel, inflation, name == "NIRPS",
     )  # fmt: skip
     meta = replace(meta, variant=variant, error_inflation=inflation)
     return SpectrumFile(
@@ -232,18 +233,20 @@ def _read(layout: _Layout, stream: IO[bytes], berv: float) -> Arrays:
             error = _photon_noise(wavelength, flux, layout)
         else:
             error = error * layout.inflation
-        if (typical := np.median(error[error > 0][::50])) < 1e-6:
+        sample = error[error > 0][::50]
+        if len(sample) and (typical := np.median(sample)) < 1e-6:
             # In physical units, a squared flux would underflow float32.
             flux, error = flux / typical, error / typical
         error[_is_filled(flux)] = np.nan
         if layout.in_air:
             wavelength = air_to_vacuum(wavelength)
     wavelength *= doppler_ratio(berv, layout.removed[0]) * doppler_ratio(0, layout.removed[1])
-    return Arrays(
+    arrays = Arrays(
         _cut(wavelength, layout, np.float64),
         _cut(flux, layout, np.float32),
         _cut(error, layout, np.float32),
     )
+    return without_emission(arrays) if layout.has_airglow else arrays
 
 
 def _photon_noise(wavelength: np.ndarray, flux: np.ndarray, layout: _Layout) -> np.ndarray:

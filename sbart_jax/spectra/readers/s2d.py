@@ -21,6 +21,7 @@ from ..products import (
     ccf_values,
     doppler_ratio,
 )
+from ..sky import without_emission
 from .eso import SPECTROGRAPHS, common_metadata, keyword_prefix
 
 # In order of preference, where an exposure comes in several.
@@ -62,9 +63,10 @@ def describe(
     spectrograph, shape = instrument_name(header), images[0].shape
     family = "S2D" if spectrograph in ("HARPS", "HARPN") else ""
     meta = replace(metadata(location, header, shape[0], family, settings), variant=variant)
+    read = partial(_read, images, meta.berv, spectrograph == "NIRPS")
     return SpectrumFile(
         location, spectrograph, header.number("MJD-OBS"), meta, shape,
-        partial(_read, images, meta.berv), _blaze_name(header) if "BLAZE" in variant else "",
+        read, _blaze_name(header) if "BLAZE" in variant else "",
     )  # fmt: skip
 
 
@@ -133,7 +135,9 @@ def _blaze_name(header: Header) -> str:
     return ""
 
 
-def _read(images: list[Image], header_berv: float, stream: IO[bytes], berv: float) -> Arrays:
+def _read(
+    images: list[Image], header_berv: float, has_airglow: bool, stream: IO[bytes], berv: float
+) -> Arrays:
     flux, error, wavelength, quality = (read_image(stream, image) for image in images)
     error = error.astype(np.float32, copy=False)
     error[(quality != 0) | (flux == 0)] = np.nan
@@ -141,4 +145,5 @@ def _read(images: list[Image], header_berv: float, stream: IO[bytes], berv: floa
         error[_NOISY_ROWS][wavelength[_NOISY_ROWS] < _NOISY_BELOW] = np.nan
     if berv != header_berv and wavelength.dtype == np.float64:
         wavelength *= doppler_ratio(berv, header_berv)
-    return Arrays(wavelength, flux, error)
+    arrays = Arrays(wavelength, flux, error)
+    return without_emission(arrays) if has_airglow else arrays

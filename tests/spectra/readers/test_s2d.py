@@ -152,3 +152,12 @@ def test_an_e2ds_and_its_s2d_are_one_exposure_across_time_scales(clean_folder, f
     catalog = catalog_of([e2ds, s2d])
     assert len(catalog.sources) == 1
     assert "duplicate" in catalog.rejected[0].reason
+
+
+@pytest.mark.parametrize(("name", "masked"), [("NIRPS", 9), ("ESPRESSO", 0)])
+def test_airglow_is_masked_in_the_infrared(folder, catalog_of, name, masked):
+    path = spectra_in(folder)[0]
+    with fits.open(path, mode="update") as hdus:
+        hdus[0].header["INSTRUME"] = name
+        hdus["SCIDATA"].data[0, 4000] = 3 * hdus["SCIDATA"].data[0].max()
+    assert (~to_pixels(catalog_of(path).sources[0].load()).good[0, 3000:6000]).sum() == masked
