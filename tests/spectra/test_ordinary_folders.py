@@ -105,7 +105,6 @@ def with_sentinels(folder):
         tarred,
         names_that_disagree,
         with_other_products,
-        with_sentinels,
     ],
 )
 def test_same_velocities(folder, clean, change):
@@ -114,6 +113,16 @@ def test_same_velocities(folder, clean, change):
     assert_same(result, clean)
     assert reasons(result) == {}
     np.testing.assert_array_equal(column(result, "ccf_rv"), column(clean, "ccf_rv"))
+
+
+def test_sentinels_are_unknown_values(folder, clean_folder, clean):
+    with_sentinels(folder)
+    masked = (sbart_jax.run(each, tellurics="builtin") for each in (folder, clean_folder))
+    assert_same(*masked)
+    # A fitted atmosphere starts from the airmass, so it may end a little elsewhere without one.
+    result = sbart_jax.run(folder)
+    assert_same(result, clean, within=0.05 * column(clean, "rv_err").min())
+    assert reasons(result) == {}
 
 
 def test_globs_and_lists_of_files(folder, clean):

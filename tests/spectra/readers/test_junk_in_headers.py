@@ -9,7 +9,15 @@ from sbart_jax.spectra.pixels import to_pixels
 KEYS = {
     "lhs3154": ["QRA", "QDEC", "QEPOCH", "QPMRA", "ZA", "DATE-OBS", "JD_FW0", "OBJECT", "EXTNAME"],
     "hd149026": ["RA", "DEC", "SUBSYS", "CARACAL BJD", "CARACAL JD", "CARACAL BERV", "NAXIS1"],
-    "s1d": ["CRVAL1", "CDELT1", "CRPIX1", "EXPTIME", "MJD-OBS", "ESO TEL TARG DELTA", "ESO INS MODE"],
+    "s1d": [
+        "CRVAL1",
+        "CDELT1",
+        "CRPIX1",
+        "EXPTIME",
+        "MJD-OBS",
+        "ESO TEL TARG DELTA",
+        "ESO INS MODE",
+    ],
 }
 
 

@@ -85,10 +85,10 @@ def test_phase_3_of_harps_is_in_air_and_has_no_errors(actin, catalog_of):
         exposure.wavelength[known], air_to_vacuum(table["WAVE"]) / (1 + 1.5505e-8), rtol=1e-12
     )
     np.testing.assert_array_equal(exposure.flux[known], table["FLUX"])
-    # Hα of this giant, whose CCF gives -30.3 km/s, pins air and frame.
+    # Hα of this giant, whose catalogue velocity is -30.6 km/s, pins air and frame.
     near = np.abs(exposure.wavelength - 6564) < 3
     core = exposure.wavelength[near][exposure.flux[near] < 0.4 * np.median(exposure.flux[near])]
-    assert C * (core.mean() / 6564.61 - 1) == pytest.approx(-30.3e3, abs=3e3)
+    assert C * (core.mean() / 6564.61 - 1) == pytest.approx(-30.6e3, abs=3e3)
 
 
 def test_real_s2d_equals_astropys_reading(actin, catalog_of):
