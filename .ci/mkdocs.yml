@@ -12,6 +12,7 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
+hooks: [../docs/notebook_pages.py]
 plugins:
   - search
   - mkdocstrings:

@@ -1,6 +1,5 @@
 """The manual's examples and the notebooks run, and the manual names all that is public."""
 
-import os
 import re
 import runpy
 import shlex
@@ -12,7 +11,6 @@ import nbformat
 import pytest
 from helpers import simulation
 from matplotlib import pyplot
-from nbclient import NotebookClient
 
 import sbart_jax
 from sbart_jax.cli import main
@@ -52,28 +50,39 @@ def test_examples(page, folder, monkeypatch):
         jax.config.update("jax_enable_x64", False)
 
 
+REFRESH = runpy.run_path(str(ROOT / "notebooks/refresh.py"))
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+QUICKER = {"ORDERS": 6, "EXPOSURES": 8, "DRAWS": 200, "GUIDES": ["laplace"]}
+
+
 def execute(path, tmp_path):
     notebook = nbformat.read(path, 4)
     for cell in notebook.cells:
-        cell.source = re.sub(r"^ORDERS = \d+", "ORDERS = 6", cell.source, flags=re.MULTILINE)
-    resources = {"metadata": {"path": str(tmp_path)}}
-    NotebookClient(notebook, timeout=600, resources=resources).execute(
-        env={name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
-    )
-    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        for name, value in QUICKER.items():
+            cell.source = re.sub(rf"(?m)^{name} = .*", f"{name} = {value}", cell.source)
+    REFRESH["execute"](notebook, tmp_path)
+    return REFRESH["outputs"](notebook)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_stored_small_with_their_figures(path):
+    assert not list(REFRESH["faults"](nbformat.read(path, 4)))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks(path, tmp_path, request, monkeypatch):
-    if "barnard" in path.name:
+    if "SBART_JAX_TEST_DATA" in path.read_text(encoding="utf-8"):
         monkeypatch.setenv("SBART_JAX_TEST_DATA", str(request.getfixturevalue("shared")))
     assert any("image/png" in output.get("data", {}) for output in execute(path, tmp_path))
 
 
-def test_the_notebook_on_real_spectra_stops_politely_without_them(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "source"), [("barnard", "mzechmeister/HARPS"), ("atmosphere", "gummiks/hpfserval")]
+)
+def test_notebooks_on_real_spectra_stop_politely_without_them(name, source, tmp_path, monkeypatch):
     monkeypatch.setenv("SBART_JAX_TEST_DATA", str(tmp_path))
-    (output,) = execute(next(ROOT.glob("notebooks/*barnard*")), tmp_path)
-    assert "mzechmeister/HARPS" in output["text"]
+    (output,) = execute(next(ROOT.glob(f"notebooks/*{name}*")), tmp_path)
+    assert source in output["text"]
 
 
 def test_the_settings_page_is_current():
