@@ -21,8 +21,9 @@ _DISTANT = 8.0  # of the lines' σ: such a copy meets the star's lines only by c
 _PULLING = 15.0  # formal errors
 _SIDE_LOBE = 0.5  # of a peak, at most
 _ECHO = 0.25  # of the lines' correlation with themselves
-_BRIGHTEST_SPOT = 0.03
-_PREFERRED = 4.0  # in χ²
+_BRIGHTEST_SPOT = 0.015
+_PREFERRED, _DECISIVE = 4.0, 9.0  # in χ²
+_SUSPECT = 4.5  # errors, which noise seldom reaches at any lag
 _FEWEST_FOR_HABIT = 7
 SIGNIFICANT = 6.0
 
@@ -95,13 +96,8 @@ def find_copies(spectra: Transforms, knot: float) -> Copies:
     noise = np.maximum(_spread(free_width.score[:, apart], axis=1), 1)
     score = free_width.score / noise[:, None]
 
-    # A copy that overlaps the star's lines has to explain their change of width as well, and
-    # better than a shadow does, or any change of width and skewness.
-    near = plain.score.argmax(axis=1)
-    rival = np.maximum(_reshaping(spectra), plain.score.min(axis=1) ** 2)
-    explains = plain.score[rows, near] ** 2 - rival > _PREFERRED * noise**2
-    explains &= _is_off_the_disc(lags[near] * knot, plain.fraction[rows, near], sigma * knot)
-    # One that stands apart need not, since focus or activity may be at work too.
+    near, explains, is_sure = _overlapping(spectra, plain, lags * knot, sigma * knot, noise)
+    # A copy that stands apart is judged with the width free: focus may be at work too.
     far = np.where(apart, score, -np.inf).argmax(axis=1)
     lead = score[rows, far] / np.maximum(np.abs(score).max(axis=1), 1)
     stands = (lead >= 1) | (distant[far] & ~explains & (lead > _SIDE_LOBE))
@@ -109,20 +105,14 @@ def find_copies(spectra: Transforms, knot: float) -> Copies:
     best = np.where(stands, far, near)
     if len(rows) >= _FEWEST_FOR_HABIT:
         # Activity moves the cores in all exposures, and so raises the bar there.
-        score /= np.where(apart, 1, np.maximum(_spread(score, axis=0), 1))
+        habit = np.maximum(_spread(score, axis=0) / (1 + len(rows) ** -0.5), 1)
+        score /= np.where(apart | is_sure[:, None], 1, habit)
     fraction = np.where(stands, free_width.fraction[rows, far], plain.fraction[rows, near])
     # Evenly spaced lines resemble themselves at their spacing, so any change of theirs echoes.
     echoes = distant[best] & (np.cos(lags[best, None] * spectra.frequency) @ spectra.power > _ECHO)
     counts = (stands | explains) & ~echoes
     pulls = ~distant[best] | (free_width.score[rows, best] > _PULLING)
     return Copies(fraction, knot * lags[best], np.where(counts, score[rows, best], 0), pulls)
-
-
-def _is_off_the_disc(offset: np.ndarray, fraction: np.ndarray, sigma: float) -> np.ndarray:
-    """Within the star's own rotation, a faint copy is a bright spot. Velocities are in m/s."""
-    rotation = 2 * math.sqrt(max(sigma**2 - _UNRESOLVED**2, 0))
-    beyond = (np.abs(offset) > rotation) | (fraction > _BRIGHTEST_SPOT)
-    return beyond & (np.abs(offset) > _NEAREST * sigma)
 
 
 class _Scan(NamedTuple):
@@ -136,11 +126,36 @@ class _Scan(NamedTuple):
         return self.fraction / self.error
 
 
+def _overlapping(
+    spectra: Transforms, plain: _Scan, offsets: np.ndarray, sigma: float, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A copy that overlaps the star's lines has to explain their change of width as well, and
+    better than a shadow does, or any change of width and skewness. Velocities are in m/s.
+
+    Returns each exposure's best lag, whether a copy there does so, and whether it is beyond
+    doubt: off the disc, and leaving next to nothing for any change of shape to explain.
+    """
+    best = plain.score.argmax(axis=1)
+    at, by_shape = (np.arange(len(best)), best), shape_changes(spectra) ** 2
+    gained, offset = plain.score[at] ** 2, np.abs(offsets[best])
+    lead = gained - np.maximum(by_shape[:, :2].sum(axis=1), plain.score.min(axis=1) ** 2)
+    left = by_shape.sum(axis=1) - gained - by_shape.shape[1] * noise**2
+    is_plain = lead > _DECISIVE * np.maximum(left, noise**2)
+    # Within reach of the star's own rotation, a faint copy is a spot.
+    off_the_disc = offset > 3 * math.sqrt(max(sigma**2 - _UNRESOLVED**2, 0))
+    is_light = off_the_disc | (is_plain & (plain.fraction[at] > _BRIGHTEST_SPOT))
+    explains = is_light & (offset > _NEAREST * sigma) & (lead > _PREFERRED * noise**2)
+    return best, explains, is_plain & off_the_disc
+
+
 def _shapes(spectra: Transforms, terms: int) -> np.ndarray:
     """(terms, frequencies): changes of depth, position, width, ..., made orthonormal."""
     powers = (1j * spectra.width * spectra.frequency) ** np.arange(terms)[:, None]
-    gram = (powers.conj() * spectra.power @ powers.T).real
-    return np.linalg.solve(np.linalg.cholesky(gram + 1e-12 * np.eye(terms)), powers)
+    shapes = np.zeros_like(powers)
+    for term, power in enumerate(powers):
+        rest = power - (shapes.conj() @ (spectra.power * power)).real @ shapes
+        shapes[term] = rest / max(math.sqrt(np.abs(rest) ** 2 @ spectra.power), 1e-6)
+    return shapes
 
 
 def _scan(spectra: Transforms, lags: np.ndarray, terms: int) -> _Scan:
@@ -152,10 +167,10 @@ def _scan(spectra: Transforms, lags: np.ndarray, terms: int) -> _Scan:
     return _Scan(fraction, (norm * spectra.information[:, None]) ** -0.5)
 
 
-def _reshaping(spectra: Transforms) -> np.ndarray:
-    """The χ² that changes of width and skewness gain beyond those of depth and position."""
-    amplitudes = (spectra.change @ _shapes(spectra, 4)[2:].conj().T).real
-    return spectra.information * (amplitudes**2).sum(axis=1)
+def shape_changes(spectra: Transforms) -> np.ndarray:
+    """(exposures, 7) independent changes of width, skewness and higher moments, in errors."""
+    amplitudes = (spectra.change @ _shapes(spectra, 9)[2:].conj().T).real
+    return np.sqrt(spectra.information)[:, None] * amplitudes
 
 
 def _usual_change(spectra: Transforms, lags: np.ndarray, apart: np.ndarray) -> np.ndarray:
@@ -170,7 +185,7 @@ def _usual_change(spectra: Transforms, lags: np.ndarray, apart: np.ndarray) -> n
     clean = -score[:, apart].min(axis=1) > np.maximum(score.max(axis=1), SIGNIFICANT)
     if clean.sum() < 2:
         worst = np.abs(score).max(axis=1)
-        clean = worst <= max(SIGNIFICANT, np.quantile(worst, 1 / 3))
+        clean = worst <= max(_SUSPECT, np.quantile(worst, 1 / 3))
     return np.average(spectra.change[clean], axis=0, weights=spectra.information[clean])
 
 

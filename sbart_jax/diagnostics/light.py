@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from . import other_star, second_spectrum
+from . import blend, other_star, second_spectrum
 from .evidence import Evidence, Verdict
 
 _EXPLAINED = 0.25
@@ -20,4 +20,8 @@ def judge(evidence: Evidence) -> Verdict:
             return other_star.verdict_on(evidence, others, difference)._replace(
                 columns=empty.columns
             )
-    return second_spectrum.verdict_on(evidence, light)
+    verdict = second_spectrum.verdict_on(evidence, light)
+    flagged = verdict.flags.get("second_spectrum", light.pulls)
+    if not flagged[np.isfinite(evidence.rv)].all() and (blended := blend.judge(evidence)).flags:
+        return blended._replace(columns=verdict.columns)
+    return verdict

@@ -60,7 +60,8 @@ def _on_knots(likelihood: Likelihood, rv: float, rows: np.ndarray) -> list[np.nd
     """The (rows, knots) weighted residuals in the template's unit, and their weights."""
     laid, knots = overlay(likelihood, rv, rows, np.float32), likelihood.orders.template.shape[1]
     # Weights that rose in the lines' cores would tell the star's lines from a copy of them.
-    weight = np.minimum(laid.weight, _block_means(laid.weight)) * laid.level
+    # So they are even, but for pixels that count far less than their neighbours.
+    weight = np.minimum(2 * laid.weight, _block_means(laid.weight)) * laid.level
     sums = (
         np.bincount(laid.cell.ravel(), (weight * values).ravel(), len(rows) * knots)
         for values in (laid.residual, laid.level)

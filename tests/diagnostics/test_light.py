@@ -44,6 +44,14 @@ def test_a_double_lined_binary_is_named_with_its_mass_ratio():
     assert told(result, "double-lined binary, with a mass ratio of about 0.5")
 
 
+def test_a_companion_that_stays_blended_is_found_in_the_series():
+    swing = 900 * np.cos(1.1 * np.arange(10))
+    result = run(lambda w, i: STAR(w, swing[i]) + 0.05 * STAR(w, -swing[i]))
+    assert flagged(result) == {"second_spectrum": list(range(10))}
+    assert told(result, "the lines change shape as the star moves")
+    assert not flagged(run(lambda w, i: STAR(w, swing[i])))
+
+
 def test_two_similar_stars_under_one_name_are_parted():
     twin = Star(depth=0.33)
     result = run(lambda w, i: twin(w, 700.0) if i in (2, 3, 7) else STAR(w, 0))
@@ -56,7 +64,7 @@ def test_two_unlike_stars_under_one_name_reach_the_verdict():
     assert "two stars under one name" in " ".join(result.verdict)
 
 
-@pytest.mark.parametrize("vsini", [3e3, 9e3])
+@pytest.mark.parametrize("vsini", [3e3, 12e3])
 def test_the_shadow_of_a_planet_or_spot_is_no_second_star(vsini):
     strips = np.linspace(-0.9, 0.9, 10)
     light = np.sqrt(1 - strips**2) / np.sqrt(1 - strips**2).sum()
