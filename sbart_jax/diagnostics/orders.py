@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .copies import shape_changes, transforms
 from .evidence import Evidence, Verdict
 
 _FEWEST_ORDERS = 3
@@ -13,6 +14,7 @@ _SIGNIFICANT = 6.0
 _BY_CHANCE = 3.3  # the largest step that noise usually makes, in errors
 _WIDEST_TAIL = 4.5  # times the median: 3σ of a Gaussian
 _LEAST_PULL = 1.0  # errors of the exposure's velocity
+_LEAK = 0.04  # of a change of the lines' shape, into an order's velocity; both in errors
 _BAD_HABIT = 3.0  # times the errors
 _SCATTERED = 2.5  # times the usual χ²
 
@@ -35,6 +37,7 @@ def judge(evidence: Evidence) -> Verdict:
     information = np.where(counts, evidence.order_information, 0)[judged]
     raw = np.where(counts, evidence.order_rv, np.nan)[judged]
     rv, weight = _beyond_habit(raw, information)
+    weight = weight / _reshaped(evidence)[judged, None]
     steps = [_largest_step(*each) for each in zip(rv, weight, information, strict=True)]
     significance, pull = np.array([(step.significance, step.pull) for step in steps]).T
     freedom = counts[judged].sum(axis=1) - 1
@@ -90,6 +93,15 @@ def _beyond_habit(rv: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, 
         # Few exposures know a scatter poorly, so one that chance explains is not believed.
         weight = information / np.fmax(scatter / (1 + 1 / np.sqrt(len(rv))), 1) ** 2
     return np.nan_to_num(_centred(departure, weight)), weight
+
+
+def _reshaped(evidence: Evidence) -> np.ndarray:
+    """The factor on each exposure's variances for a change of its lines' shape. A spot or a
+    transit moves each line by its own amount, and so each order too."""
+    factor, judged = np.ones(len(evidence.rv)), evidence.with_residuals()
+    if spectra := transforms(evidence.residuals, judged):
+        factor[judged] += _LEAK**2 * (shape_changes(spectra) ** 2).sum(axis=1)
+    return factor
 
 
 def _centred(rv: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -62,7 +62,7 @@ def assemble(
         ],
         "passed_over": [entry._asdict() for entry in catalog.passed_over],
         "notices": _notices(rows, remarks),
-        "doubts": doubts + _on_rejections(len(rows), remarks),
+        "doubts": doubts + _on_rejections(rows, remarks),
     }
     files = (Path(source.meta.file) for source in catalog.sources)
     if any(
@@ -105,15 +105,17 @@ def _notices(rows: list[Row], remarks: Remarks) -> list[str]:
     return list(dict.fromkeys(notices))
 
 
-def _on_rejections(measured: int, remarks: Remarks) -> list[str]:
+def _on_rejections(rows: list[Row], remarks: Remarks) -> list[str]:
     """One frame that shows another star is a slip at the telescope. Several are a pattern."""
     strangers = sum(reason.startswith(_MISMATCH) for _, reason in remarks.rejected)
-    if strangers < max(2, _MANY * measured):
+    if strangers < max(2, _MANY * len(rows)):
         return []
+    advice = "two stars under one name, or frames of sky. Run each star on its own"
+    if not any(np.isfinite(row.values["rv"]) for row in rows):
+        advice = "very low S/N, or several stars. Give a saved --template"
     return [
-        f"{strangers} files do not show the star of the other {measured}, and were left out. The "
-        "likely cause is two stars under one name, or frames of sky: see rejected.csv, and run "
-        "each star on its own."
+        f"{strangers} files do not resemble the other {len(rows)}, and were left out (see "
+        f"rejected.csv). The likely cause is {advice}."
     ]
 
 

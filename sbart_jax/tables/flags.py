@@ -16,5 +16,15 @@ FLAGS = {
 for _flags in [each.flags for each in DIAGNOSTICS] + [dict(e.flags) for e in ESTIMATORS.values()]:
     FLAGS |= _flags
 
+# For flags whose own table says what happened, but not what to do.
+_REMEDIES = {
+    "failed_check": "Leave them out unless they agree with their neighbours.",
+    "drift_uncorrected": "Fibre B was likely on the sky. Add the nightly drift to their errors.",
+    "not_converged": "The exposure is likely spoilt: look at it.",
+    "divergences": "The window may cut it: widen --window.",
+    "elbo_not_settled": "Use --method nuts.",
+}
+FLAGS |= {flag: f"{FLAGS[flag]} {remedy}" for flag, remedy in _REMEDIES.items()}
+
 # These leave a velocity and its error sound.
 HARMLESS = frozenset({"relative", "no_drift", "ccf_mismatch"})

@@ -1,5 +1,7 @@
 """On made-up evidence, so that many series can be tried."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from diagnostics.made_up import Star, flagged, run
@@ -8,7 +10,9 @@ from scipy import stats
 
 from sbart_jax.diagnostics import orders, trends
 from sbart_jax.diagnostics.evidence import Evidence
+from sbart_jax.diagnostics.residuals import Residuals
 from sbart_jax.spectra.exposure import Metadata
+from sbart_jax.tables.flags import FLAGS
 
 
 def evidence(days, rv=0.0, ccf=np.nan, berv=None, **fields):
@@ -21,7 +25,7 @@ def evidence(days, rv=0.0, ccf=np.nan, berv=None, **fields):
     known = {
         "era": "X", "metas": metas, "rv": rv + np.zeros(count), "rv_err": np.ones(count),
         "night": np.floor(days), "water": np.full(count, np.nan), "secular": np.zeros(count),
-        "share": np.zeros(count),
+        "share": np.zeros(count), "residuals": Residuals(*np.zeros((3, count, 1))),
     }  # fmt: skip
     return Evidence(**dict.fromkeys(Evidence._fields) | known | fields)
 
@@ -118,3 +122,16 @@ def test_wavelengths_without_the_barycentric_correction_are_named():
     result = run(lambda w, i: star(w, -berv[i]))
     assert flagged(result)["observatory_frame"] == list(range(10))
     assert told(result, "without the barycentric correction")
+
+
+def test_a_fault_in_a_header_is_a_doubt_with_a_remedy():
+    star = Star()
+    result = run(lambda w, _: star(w, 0), faults=[()] * 9 + [("adc_failure",)])
+    assert flagged(result) == {"adc_failure": [9]}
+    assert result.verdict[0] == "Verdict: 1 of 10 exposures are in doubt."
+    assert result.verdict[1].endswith("Leave them out.")
+
+
+def test_every_flag_has_its_row_in_troubleshooting():
+    page = (Path(__file__).resolve().parents[2] / "docs/troubleshooting.md").read_text()
+    assert [flag for flag in FLAGS if f"`{flag}`" not in page] == []
