@@ -3,14 +3,13 @@
 import numpy as np
 
 from ..core.absorption import MARGIN, Sky
-from ..core.placement import Spectrum
 from ..spectra.pixels import Pixels
-from ..support.compute import Compute, unstack
+from ..support.compute import Compute
 from ..support.constants import log_factor
-from .correction import divide, model_error
+from .correction import divided
 from .fit import AirFit, Belief, HostState, fit_air
 from .tables import STEP, Depths
-from .transmittance import absorption_and_derivatives, table_weights, transfer_of
+from .transmittance import absorption_and_derivatives, profile_of, table_weights, transmittance
 from .windows import Cutout, OnSlots, Windows, cut
 
 
@@ -44,12 +43,9 @@ class Atmosphere:
         return fit_air(absorption, cutout, star, belief, start)
 
     def corrected(self, pixels: Pixels, berv: float, fit: AirFit) -> Pixels:
-        """With the deep cores masked, and the model's uncertainty in the errors."""
-        origin = np.float64(self.depths.first + log_factor(berv))
-        own = origin, fit.state, np.float64(model_error(fit)), Spectrum(*pixels[:4])
-        divided = self._compute.call(divide, self._tables, *self._compute.stack([own]))
-        flux, error, good = unstack(divided, 1)[0]
-        return pixels._replace(flux=flux, error=error, good=good)
+        own = fit.state, pixels.log_wavelength, np.float64(self.depths.first + log_factor(berv))
+        passed = self._compute.call(transmittance, self._tables, *self._compute.stack([own]))
+        return divided(pixels, np.asarray(passed)[0], fit)
 
     def sky(self, pixels: Pixels, berv: float, fit: AirFit, airmass: float) -> Sky:
         """The fit in the form that lets the likelihood vary its water."""
@@ -58,7 +54,7 @@ class Atmosphere:
         wet, dry = map(np.tensordot, weights, np.split(self.depths.blocks, 2), (1, 1))
         position = self.depths.position(pixels.log_wavelength - log_factor(berv))
         water, water_err = (np.asarray(mm / airmass) for mm in (fit.air.water, fit.water_err))
-        return Sky(wet, dry, np.asarray(transfer_of(fit.state)), position, water, water_err)
+        return Sky(wet, dry, np.asarray(profile_of(fit.state)), position, water, water_err)
 
 
 def rough_transmittance(

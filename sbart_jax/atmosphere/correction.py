@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..core.arrays import Scalar
-from ..core.placement import Spectrum
+from ..spectra.pixels import Pixels
 from .fit import AirFit, HostState
 from .tables import depths_between
-from .transmittance import State, Tables, transmittance
+from .transmittance import transmittance
 
 LEAST_TRANSMITTANCE = 0.6  # Deeper cores are masked.
 _LEAST_MODEL_ERROR = 0.1  # of a line's depth
@@ -19,20 +18,17 @@ _PER_MISFIT = 2.0  # Neighbouring pixels share the model's error, so it averages
 def model_error(fit: AirFit) -> float:
     """The uncertainty that a corrected pixel is given, as a fraction of the depth removed."""
     of_water = min(fit.water_err / max(fit.air.water, 1e-9), 1.0)
-    return max(_LEAST_MODEL_ERROR, _PER_MISFIT * fit.sure_misfit, _PER_MISFIT * of_water)
+    return float(max(_LEAST_MODEL_ERROR, _PER_MISFIT * fit.sure_misfit, _PER_MISFIT * of_water))
 
 
-def divide(
-    tables: Tables, origin: Scalar, state: State, uncertainty: Scalar, spectrum: Spectrum
-) -> tuple:
-    """Flux, error and good pixels without the atmosphere. See `transmittance` for `origin`."""
-    passed = transmittance(tables, state, spectrum.log_wavelength, origin)
-    good = spectrum.use & (passed >= LEAST_TRANSMITTANCE)
-    passed = jnp.maximum(passed, LEAST_TRANSMITTANCE).astype(spectrum.flux.dtype)
-    flux = jnp.where(good, spectrum.flux / passed, 0)
-    doubt = uncertainty.astype(flux.dtype) * (1 - passed) * flux
+def divided(pixels: Pixels, passed: np.ndarray, fit: AirFit) -> Pixels:
+    """With the deep cores masked, and the model's uncertainty in the errors."""
+    good = pixels.good & (passed >= LEAST_TRANSMITTANCE)
+    gain = 1 / np.maximum(passed, LEAST_TRANSMITTANCE).astype(pixels.flux.dtype, copy=False)
     # In units of the error, since the square of a flux in physical units can underflow.
-    return flux, spectrum.error * jnp.sqrt(1 + (doubt / spectrum.error) ** 2) / passed, good
+    doubt = model_error(fit) * (gain - 1) * pixels.flux / pixels.error
+    error = gain * pixels.error * np.sqrt(1 + doubt**2)
+    return pixels._replace(flux=good * gain * pixels.flux, error=error, good=good)
 
 
 def transmittance_at(
@@ -46,6 +42,9 @@ def transmittance_at(
         return np.where(known, 1.0, np.nan)
     with jax.enable_x64(True):
         passed = transmittance(
-            jnp.asarray(depths.blocks), state, log_wavelength, jnp.asarray(depths.first)
+            jnp.asarray(depths.blocks),
+            state,
+            log_wavelength.reshape(1, -1),
+            jnp.asarray(depths.first),
         )
-    return np.where(known, np.asarray(passed, float), np.nan)
+    return np.where(known, np.asarray(passed, float).reshape(known.shape), np.nan)

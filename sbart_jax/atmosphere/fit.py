@@ -19,7 +19,7 @@ _LINE_ERROR = 0.04  # of a line's depth, for weighting
 _PIXELS_IN_ELEMENT = 4  # Errors of the model are shared by about this many.
 _OUTLYING = 3.0  # standard deviations at which a pixel has half its weight
 _LOWEST = Air(0.0, 0.0, -0.55, -0.55, -40, -40, -2e3, np.log(700), np.log(1.2))
-_HIGHEST = Air(500.0, 50.0, 0.45, 0.45, 40, 40, 2e3, np.log(25e3), np.log(6))
+_HIGHEST = Air(500.0, 50.0, 0.45, 0.45, 40, 40, 2e3, np.log(15e3), np.log(6))
 _ALONG = np.linspace(-1, 1, SLOTS)
 
 

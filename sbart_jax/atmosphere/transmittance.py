@@ -8,7 +8,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ..core import absorption
-from ..core.arrays import Scalar, Values
+from ..core.arrays import ByPixel, Scalar, Values
+from ..core.blocks import map_orders
 from .tables import PRESSURE_STEP, STEP, WARMING
 
 
@@ -58,25 +59,24 @@ def table_weights(state: State) -> Float[Array, "8"]:
     )
 
 
-def transfer_of(state: State) -> absorption.Transfer:
+def profile_of(state: State) -> absorption.Profile:
     air = Air(*jnp.asarray(state))
-    return absorption.transfer_function(
-        jnp.exp(air.log_width), jnp.exp(air.log_exponent), air.shift
-    )
+    width, exponent = jnp.exp(air.log_width), jnp.exp(air.log_exponent)
+    return absorption.instrument_profile(width, exponent, air.shift)
 
 
-def absorbed_blocks(tables: Tables, state: State) -> absorption.Blocks:
+def _absorbed(tables: Tables, state: State) -> Float[Array, " grid"]:
     state = state.astype(tables.dtype)
     depth = sum(weight * table for weight, table in zip(table_weights(state), tables, strict=True))
-    return absorption.absorbed(jnp.maximum(depth, -1), transfer_of(state))
+    return absorption.absorbed(jnp.maximum(depth, -1), profile_of(state))
 
 
-def transmittance(
-    tables: Tables, state: State, log_wavelength: Float[Values, "*shape"], origin: Scalar
-) -> Float[Array, "*shape"]:
+def transmittance(tables: Tables, state: State, log_wavelength: ByPixel, origin: Scalar) -> ByPixel:
     """`origin` is the ln λ, in the frame of `log_wavelength`, at which the tables begin."""
-    position = (log_wavelength - origin) / STEP
-    return 1 - absorption.sample(absorbed_blocks(tables, state), position)
+    values = _absorbed(tables, state)
+    return map_orders(
+        lambda row: 1 - absorption.sample(values, (row - origin) / STEP), log_wavelength
+    )
 
 
 def absorption_and_derivatives(
@@ -84,8 +84,8 @@ def absorption_and_derivatives(
 ) -> Float[Array, "terms windows slots"]:
     """1 − transmittance at positions on the tables' grid, then its derivatives by the state."""
     state = state.astype(tables.dtype)
-    blocks, linear = jax.linearize(lambda at: absorbed_blocks(tables, at), state)
+    values, linear = jax.linearize(lambda at: _absorbed(tables, at), state)
     terms = jnp.concatenate(
-        [blocks[None], jax.vmap(linear)(jnp.eye(len(state), dtype=state.dtype))]
+        [values[None], jax.vmap(linear)(jnp.eye(len(state), dtype=state.dtype))]
     )
-    return jax.vmap(absorption.sample, (0, None))(terms, position)
+    return map_orders(lambda term: absorption.sample(term, position), terms)

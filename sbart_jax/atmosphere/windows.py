@@ -97,7 +97,7 @@ def cut(depths: Depths, windows: Windows, pixels: Pixels, shift: float) -> Cutou
     column = np.array(centre)[:, None] + np.arange(SLOTS) - SLOTS // 2
     at = windows.order[:, None], column.clip(0, rows.shape[1] - 1)
     inside = depths.position(rows[at] - shift) - STRIDE * windows.block[:, None]
-    good = pixels.good[at] & (at[1] == column) & (inside >= 0) & (inside < STRIDE)
+    good = pixels.good[at] & (at[1] == column) & (inside >= 1) & (inside < STRIDE - 2)
     good &= windows.block[:, None] >= 0
     flux, error = (good * values[at].astype(float) for values in (pixels.flux, pixels.error))
     count = np.maximum(good.sum(axis=1, keepdims=True), 1)

@@ -1,46 +1,58 @@
 """Absorption on a fine grid in ln λ, as an instrument sees it.
 
-The grid is cut into short blocks that overlap, so that a Fourier transform can convolve each.
+The grid is cut into short blocks that overlap, so that each can be blurred on its own.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from . import bspline
 from .arrays import ByPixel, Number, Values
 
 SPACING = 500.0  # m/s
-BLOCK, MARGIN = 512, 64  # points; a block's margins belong to its neighbours
-STRIDE = BLOCK - 2 * MARGIN
+STRIDE, MARGIN = 384, 32  # points; a block's margins belong to its neighbours
+BLOCK = STRIDE + 2 * MARGIN
 
 Blocks = Float[Values, f"blocks {BLOCK}"]
-Transfer = Complex[Values, f"{BLOCK // 2 + 1}"]
+Profile = Float[Values, f"{2 * MARGIN + 1}"]
 
 
-def transfer_function(width: Number, exponent: Number, shift: Number) -> Transfer:
-    """Of the profile exp(-|x|^exponent), with a full `width` at half height, moved by `shift` to
-    the red. Both are in m/s."""
-    offset = SPACING * jnp.fft.fftfreq(BLOCK, 1 / BLOCK).astype(jnp.result_type(width))
+def instrument_profile(width: Number, exponent: Number, shift: Number) -> Profile:
+    """exp(-|x|^exponent), with a full `width` at half height, moved by `shift` to the red. Both are
+    in m/s. It reaches 16 km/s to each side."""
+    offset = SPACING * np.arange(-MARGIN, MARGIN + 1, dtype=np.float32) - jnp.asarray(shift)
     # The small term keeps the derivatives finite at the centre.
-    profile = 0.5 ** (((2 * offset / width) ** 2 + 1e-12) ** (exponent / 2))
-    phase = 2 * jnp.pi * jnp.fft.rfftfreq(BLOCK, SPACING).astype(offset.dtype) * shift
-    return jnp.fft.rfft(profile / profile.sum()) * jnp.exp(-1j * phase)
+    profile = jnp.exp2(-(((2 * offset / width) ** 2 + 1e-12) ** (exponent / 2)))
+    return profile / profile.sum()
 
 
-def absorbed(depth: Blocks, transfer: Transfer) -> Blocks:
-    """1 − transmittance. It is blurred after the exponential, or saturated lines go wrong."""
-    return jnp.fft.irfft(jnp.fft.rfft(1 - jnp.exp(-depth)) * transfer)
+def absorbed(depth: Blocks, profile: Profile) -> Float[Array, " points"]:
+    """1 − transmittance of the blocks' inner parts, laid end to end.
+
+    It is blurred after the exponential, or saturated lines go wrong. The blurring is a product with
+    a banded matrix, which is faster than a Fourier transform.
+    """
+    run = 2 * MARGIN
+    lag = run + np.arange(run) - np.arange(2 * run)[:, None]
+    matrix = jnp.pad(profile, run)[lag + run]
+    runs = (1 - jnp.exp(-depth)).reshape(len(depth), -1, run)
+    halves = zip((runs[:, :-1], runs[:, 1:]), jnp.split(matrix, 2), strict=True)
+    first, second = (jnp.matmul(*pair, precision=jax.lax.Precision.HIGHEST) for pair in halves)
+    return (first + second).ravel()
 
 
-def sample(blocks: Blocks, position: Float[Values, "*shape"]) -> Float[Array, "*shape"]:
-    """Values at positions counted in points from the first block's inner part; 0 beyond."""
+def sample(
+    values: Float[Values, " points"], position: Float[Values, "*shape"]
+) -> Float[Array, "*shape"]:
+    """At positions that are counted in points; 0 beyond the ends."""
     point, phase = bspline.split(position)
-    index = point + 2 * MARGIN * (point // STRIDE) + MARGIN
-    values = bspline.evaluate(blocks.ravel(), index.ravel(), phase.astype(blocks.dtype).ravel())
-    return jnp.where((point >= 0) & (point < STRIDE * len(blocks)), values.reshape(point.shape), 0)
+    found = bspline.between(values, point.ravel(), phase.astype(values.dtype).ravel())[0]
+    return jnp.where((point >= 1) & (point < len(values) - 2), found.reshape(point.shape), 0)
 
 
 class Sky(NamedTuple):
@@ -49,7 +61,7 @@ class Sky(NamedTuple):
     Attributes:
         wet: Optical depth along the line of sight, for each mm of water at the zenith.
         dry: That of the other gases.
-        transfer: Of the instrument's profile.
+        profile: The instrument's.
         position: Of each pixel on the grid.
         water: The fitted value, mm at the zenith.
         water_err: Its error.
@@ -57,7 +69,7 @@ class Sky(NamedTuple):
 
     wet: Blocks
     dry: Blocks
-    transfer: Transfer
+    profile: Profile
     position: ByPixel
     water: Float[Values, ""]
     water_err: Float[Values, ""]
@@ -68,7 +80,7 @@ def relative_transmittance(sky: Sky, water: Number) -> ByPixel:
 
     def transmittance(amount: Number) -> Array:
         depth = jnp.asarray(amount, jnp.float64) * sky.wet.astype(jnp.float64) + sky.dry
-        return 1 - sample(absorbed(depth, sky.transfer), sky.position)
+        return 1 - sample(absorbed(depth, sky.profile.astype(jnp.float64)), sky.position)
 
     # The pixels that this floor touches are masked.
     return transmittance(water) / jnp.maximum(transmittance(sky.water), 0.01)

@@ -1,6 +1,6 @@
 """How orders are grouped for the device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -43,3 +43,11 @@ def map_groups(function: Callable[..., Any], *per_order: Any) -> Any:
 
     empty = jax.tree.map(lambda s: jnp.zeros((count, *s.shape[1:]), s.dtype), shapes)
     return jax.lax.fori_loop(0, -(-count // _GROUP), one_group, empty)
+
+
+def stacked(rows: Sequence[Any]) -> jax.Array:
+    """`jnp.stack`, a row at a time: XLA vectorises that, but not a concatenation."""
+    whole = jnp.empty((len(rows), *rows[0].shape), rows[0].dtype)
+    for position, row in enumerate(rows):
+        whole = jax.lax.dynamic_update_index_in_dim(whole, row, position, 0)
+    return whole

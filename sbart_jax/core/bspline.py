@@ -4,7 +4,11 @@ A position is held as an integer `knot` and a `phase` beyond it, so that the pha
 precision in float32. Coefficient j belongs to the basis function that peaks on knot j.
 """
 
+from functools import reduce
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -14,6 +18,11 @@ from .arrays import (
     PixelKnots,
     Values,
 )
+
+# The four basis functions as polynomials in the phase, with the constant term first.
+_BASIS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+_PAIRS = [(i, j) for i in range(4) for j in range(i, 4)]
+_COLUMNS = 16  # The pairs, the functions, and two that fill a vector register.
 
 
 def basis(phase: Float[Values, "*shape"]) -> tuple[Float[Values, "*shape"], ...]:
@@ -33,17 +42,26 @@ def split(position: Float[Values, "*shape"]) -> tuple[Int[Array, "*shape"], Floa
     return knot.astype(jnp.int32), jnp.subtract(position, knot)
 
 
-def take(values: OnKnots, index: Int[Values, "*shape"]) -> Float[Array, "*shape"]:
-    """values[index], with the ends repeated beyond the array."""
-    return jnp.asarray(values).at[index].get(mode="clip", wrap_negative_indices=False)
+def runs(values: OnKnots, first: PixelKnots, length: int) -> Float[Array, "length pixels"]:
+    """values[first], values[first + 1], …, from the nearest place that holds a whole run."""
+    # On a CPU one gather of runs is four times as fast as a gather for each place.
+    numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
+    return jax.lax.gather(values, first[:, None], numbers, (length,), mode="clip").T
 
 
 def derivatives(
     coefficients: OnKnots, knot: PixelKnots, phase: OnPixels
 ) -> tuple[OnPixels, OnPixels, OnPixels]:
     """The spline with (knots,) coefficients and its first two derivatives, at any phase."""
-    carry, t = split(phase)
-    a, b, c, d = (take(coefficients, knot + carry + offset) for offset in range(-1, 3))
+    carry, phase = split(phase)
+    return between(coefficients, knot + carry, phase)
+
+
+def between(
+    coefficients: OnKnots, knot: PixelKnots, t: OnPixels
+) -> tuple[OnPixels, OnPixels, OnPixels]:
+    """The same for a phase `t` in [0, 1)."""
+    a, b, c, d = runs(coefficients, knot - 1, 4)
     slope, curvature, third = (c - a) / 2, (a - b) + (c - b), (d - a) + 3 * (b - c)
     return (
         b + curvature / 6 + t * (slope + t * (curvature / 2 + t * third / 6)),
@@ -65,22 +83,25 @@ def normal_equations(
     Returns:
         The (4, knots) upper band, whose [d, j] is element (j, j + d), and the (knots,) right side.
     """
-    functions = basis(phase)
-    pairs = [(i, j) for i in range(4) for j in range(i, 4)]
-    terms = [weight * functions[i] * functions[j] for i, j in pairs]
-    terms += [weight * values * function for function in functions]
+    products, functions = np.zeros((7, _COLUMNS)), np.zeros((4, _COLUMNS))
+    products[:, :10] = np.transpose([np.convolve(_BASIS[i], _BASIS[j]) for i, j in _PAIRS])
+    functions[:, 10:14] = _BASIS.T
+
+    def at_phase(polynomials: np.ndarray) -> Array:
+        rows = jnp.asarray(polynomials, phase.dtype)
+        return reduce(lambda total, row: total * phase[:, None] + row, rows[::-1])
+
     # One scatter of whole rows is several times faster than a scatter for each term.
-    cells = jnp.zeros((n_knots + 3, len(terms)), values.dtype)
-    cells = cells.at[knot + 2].add(
-        jnp.stack(terms, axis=1), mode="drop", wrap_negative_indices=False
-    )
+    terms = weight[:, None] * (at_phase(products) + values[:, None] * at_phase(functions))
+    cells = jnp.zeros((n_knots + 3, _COLUMNS), terms.dtype)
+    cells = cells.at[knot + 2].add(terms, mode="drop", wrap_negative_indices=False)
 
     def onto_knots(column: int, function: int) -> Array:
         return cells[3 - function : 3 - function + n_knots, column]
 
     band = [
-        sum(onto_knots(column, i) for column, (i, j) in enumerate(pairs) if j - i == diagonal)
+        sum(onto_knots(column, i) for column, (i, j) in enumerate(_PAIRS) if j - i == diagonal)
         for diagonal in range(4)
     ]
-    right = sum(onto_knots(len(pairs) + i, i) for i in range(4))
+    right = sum(onto_knots(len(_PAIRS) + i, i) for i in range(4))
     return jnp.stack(band), jnp.asarray(right)

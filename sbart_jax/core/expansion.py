@@ -31,7 +31,7 @@ def expand(orders: Orders, shift: Scalar) -> Products:
         terms = [order.envelope * t for t in bspline.derivatives(order.template, order.knot, phase)]
         rows = [row for term in terms for row in continuum_columns(order, term)]
         residual = order.flux - continuum_level(order) * terms[0]
-        return gram(jnp.sqrt(order.weight) * jnp.stack([*rows, residual]))
+        return gram([*rows, residual], jnp.sqrt(order.weight))
 
     return map_orders(one_order, orders)
 

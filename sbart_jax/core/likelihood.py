@@ -1,5 +1,6 @@
 """The likelihood of one exposure's velocity, with each order's continuum marginalised."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from .arrays import (
     Scalar,
     Values,
 )
-from .blocks import map_orders
+from .blocks import map_orders, stacked
 from .doppler import log_shift, require_float64
 from .elimination import least_squares
 
@@ -110,8 +111,10 @@ def knot_shift(likelihood: Likelihood, velocity: ArrayLike) -> Array:
     return (log_shift(velocity) - log_shift(likelihood.start)) / likelihood.step
 
 
-def gram(rows: Float[Values, "rows pixels"]) -> Float[Array, "rows rows"]:
-    """rows @ rows.T in float64. In float32 only short runs are summed before the promotion."""
+def gram(vectors: Sequence[OnPixels], scale: OnPixels) -> Float[Array, "rows rows"]:
+    """The products of the vectors times `scale`, in float64. In float32 only short runs are summed
+    before the promotion."""
+    rows = stacked([scale * vector for vector in vectors])
     if rows.dtype == jnp.float64:
         return jnp.matmul(rows, rows.T)
     run = 128
@@ -146,7 +149,7 @@ def order_moments(order: Orders, shift: Array) -> Float[Array, "columns columns"
     residual = order.flux - continuum_level(order) * template
     used = order.weight > 0
     root = jnp.where(used, jnp.sqrt(jnp.where(used, order.weight, 1)), 0)
-    return gram(root * jnp.stack([*continuum_columns(order, template), residual]))
+    return gram([*continuum_columns(order, template), residual], root)
 
 
 def log_likelihood(

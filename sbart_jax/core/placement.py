@@ -26,6 +26,7 @@ from .elimination import least_squares
 from .likelihood import Likelihood, Orders, gram, polynomial
 
 _MAX_CLIPPING_ROUNDS = 10
+_RUNS = 256
 
 
 class Spectrum(NamedTuple):
@@ -77,18 +78,32 @@ def locate(
 
 def abscissa(log_wavelength: OnPixels) -> OnPixels:
     """One order's wavelengths, scaled to run from -1 to 1."""
-    excess = jnp.expm1(log_wavelength - log_wavelength[0])
-    return 2 * excess / excess[-1] - 1
+    span = log_wavelength[-1] - log_wavelength[0]
+    # Float32 is enough for a smooth continuum, and its expm1 is three times as fast.
+    excess = jnp.expm1((log_wavelength - log_wavelength[0]).astype(jnp.float32))
+    return excess * (2 / jnp.expm1(span)) - 1
 
 
 def _fit_continuum(
     z: OnPixels, template: OnPixels, flux: OnPixels, weight: OnPixels, degree: int
-) -> tuple[Float[Array, " terms"], Scalar, Scalar]:
-    """The polynomial that scales the template to the flux, its weighted mean, and the χ²."""
-    root = jnp.sqrt(weight)
-    products = gram(jnp.stack([root * template * z**k for k in range(degree + 1)] + [root * flux]))
-    coefficients, chi2, _ = least_squares(products)
-    return coefficients, products[0, -1] / jnp.where(products[0, 0] > 0, products[0, 0], 1), chi2
+) -> tuple[Float[Array, " terms"], Scalar]:
+    """The polynomial that scales the template to the flux, and its weighted mean.
+
+    It is straight across a run of a few pixels, so each run counts as one point.
+    """
+    run = max(len(z) // _RUNS, 1)
+
+    def sums(values: Values) -> Array:
+        return jnp.pad(values, (0, -len(z) % run)).reshape(-1, run).sum(axis=1)
+
+    power = weight * template**2
+    total, moment, product = sums(power), sums(power * z), sums(weight * template * flux)
+    root, inverse = jnp.sqrt(total), 1 / jnp.where(total > 0, total, jnp.inf)
+    products = gram(
+        [*((moment * inverse) ** k for k in range(degree + 1)), product * inverse], root
+    )
+    mean = products[0, -1] / jnp.where(products[0, 0] > 0, products[0, 0], 1)
+    return least_squares(products)[0], mean
 
 
 def place(
@@ -120,8 +135,8 @@ def place(
         flux, variance = pixels.flux.astype(jnp.float64), pixels.error.astype(jnp.float64) ** 2
         knot, phase = locate(pixels.log_wavelength, origin, grid.step, start)
         z = abscissa(pixels.log_wavelength)
-        template, slope, _ = bspline.derivatives(curve.coefficients, knot, phase)
-        below, above = (bspline.take(curve.variance, knot + offset) for offset in (0, 1))
+        template, slope, _ = bspline.between(curve.coefficients, knot, phase)
+        below, above = bspline.runs(curve.variance, knot, 2)
         compared = pixels.use & jnp.isfinite(below + above)
         compared &= (knot >= 1) & (knot < len(curve.variance) - 2)
         template_variance = jnp.where(compared, below + phase * (above - below), 0)
@@ -129,11 +144,12 @@ def place(
         def refit(state: tuple) -> tuple:
             weight, _, _, rounds, _ = state
             kept = weight > 0
-            continuum, mean, chi2 = _fit_continuum(z, template, flux, weight, degree)
+            continuum, mean = _fit_continuum(z, template, flux, weight, degree)
             level = polynomial(continuum, z)
+            square = (flux - level * template) ** 2
+            scatter = jnp.maximum((weight * square).sum() / jnp.maximum(kept.sum(), 1), 1)
             weight = kept / (variance + level**2 * template_variance)
-            scatter = jnp.maximum(chi2 / jnp.maximum(kept.sum(), 1), 1)
-            fits = weight * (flux - level * template) ** 2 < threshold**2 * scatter
+            fits = weight * square < threshold**2 * scatter
             if log_ratio:
                 fits &= _log_ratio_fits(flux, level * template, kept, threshold)
             return fits * weight, continuum, mean, rounds + 1, (kept & ~fits).any()

@@ -16,7 +16,7 @@ from .arrays import (
     Values,
 )
 from .banded import solve_banded
-from .blocks import map_groups, map_orders
+from .blocks import map_groups, map_orders, stacked
 from .likelihood import polynomial
 from .placement import Curve, Grid, Spectrum, abscissa, locate
 
@@ -42,19 +42,30 @@ class Prior(NamedTuple):
 
 
 def equations(
-    spectrum: Spectrum, grid: Grid, velocity: Scalar, continuum: Polynomials, baseline: ByKnot
+    spectrum: Spectrum, grid: Grid, velocity: Scalar, continuum: Polynomials, *, knots: int
 ) -> Equations:
-    """What one exposure adds to the fit of its departure from the `baseline` coefficients."""
+    """What one exposure adds to the fit. It is in float32, whose rounding is that of the flux."""
 
-    def one_order(pixels: Spectrum, origin: Array, continuum: Array, baseline: Array) -> Equations:
+    def one_order(pixels: Spectrum, origin: Array, continuum: Array) -> Equations:
         knot, phase = locate(pixels.log_wavelength, origin, grid.step, velocity)
         level = polynomial(continuum, abscissa(pixels.log_wavelength))
-        use = pixels.use & (level > 0) & (knot >= 1) & (knot < len(baseline) - 2)
-        values = jnp.where(use, pixels.flux / level, 0) - bspline.evaluate(baseline, knot, phase)
-        weight = use * (level / pixels.error) ** 2
-        return Equations(*bspline.normal_equations(knot, phase, values, weight, len(baseline)))
+        use = pixels.use & (level > 0) & (knot >= 1) & (knot < knots - 2)
+        values, weight = jnp.where(use, pixels.flux / level, 0), use * (level / pixels.error) ** 2
+        phase, values, weight = map(jnp.float32, (phase, values, weight))
+        return Equations(*bspline.normal_equations(knot, phase, values, weight, knots))
 
-    return map_orders(one_order, spectrum, grid.origin, continuum, baseline)
+    return map_orders(one_order, spectrum, grid.origin, continuum)
+
+
+def _about(terms: Equations, baseline: ByKnot) -> Equations:
+    """The equations of the same data's departure from the `baseline` coefficients."""
+    band, knots = terms.band.astype(jnp.float64), baseline.shape[1]
+    right = terms.right - band[:, 0] * baseline
+    for offset in range(1, 4):
+        above = band[:, offset, : knots - offset]
+        right -= jnp.pad(above * baseline[:, offset:], ((0, 0), (0, offset)))
+        right -= jnp.pad(above * baseline[:, :-offset], ((0, 0), (offset, 0)))
+    return Equations(band, right)
 
 
 def posterior(
@@ -63,8 +74,8 @@ def posterior(
     """The fit once some data are taken out, and the share of each order's weight that they held.
 
     `band` is of all the data, `baseline` their fit, and `removed` the equations of the departing
-    data about it. A plain fit is the case of a zero baseline, an empty band in `removed`, and
-    minus the right side.
+    data. A plain fit is the case of a zero baseline, an empty band in `removed`, and minus the
+    right side.
     """
     return map_groups(_posterior, band, prior, baseline, removed)
 
@@ -72,6 +83,7 @@ def posterior(
 def _posterior(
     band: Band, prior: Prior, baseline: ByKnot, removed: Equations
 ) -> tuple[Curve, ByOrder]:
+    removed = _about(removed, baseline)
     knots = baseline.shape[1]
     remaining = band - removed.band
     density = prior.density.astype(jnp.float64)
@@ -85,7 +97,7 @@ def _posterior(
     ]
     diagonals = [remaining[:, d] + penalty[d] for d in range(4)] + penalty[4:]
     diagonals[0] += _RIDGE * density
-    change, covariance = solve_banded(jnp.stack(diagonals).transpose(2, 0, 1), removed.right.T)
+    change, covariance = solve_banded(stacked(diagonals).transpose(2, 0, 1), removed.right.T)
     own, near, far = (jnp.pad(covariance[:, d].T, ((0, 0), (1, 1)), "edge") for d in range(3))
     # The spline at a knot is (1, 4, 1) / 6 of three coefficients.
     variance = own[:, :-2] + 16 * own[:, 1:-1] + own[:, 2:] + 2 * far[:, :-2]

@@ -7,6 +7,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from ..core.arrays import (
+    Number,
     Polynomials,
     Values,
 )
@@ -37,8 +38,8 @@ class Mode(NamedTuple):
     continuum: Polynomials
 
 
-def find_mode(likelihood: Likelihood) -> Mode:
-    """The maximum of the velocity's posterior inside the window."""
+def find_mode(likelihood: Likelihood, tolerance: Number = TOLERANCE_IN_KNOTS) -> Mode:
+    """The maximum of the velocity's posterior inside the window. `tolerance` is in knots."""
     continuum = likelihood.orders.continuum.astype(jnp.float64)
 
     def derivatives(velocity: Array) -> tuple[Array, Array, tuple[Products, Array]]:
@@ -58,7 +59,7 @@ def find_mode(likelihood: Likelihood) -> Mode:
         start,
         start - likelihood.half_window,
         start + likelihood.half_window,
-        TOLERANCE_IN_KNOTS * likelihood.step * SPEED_OF_LIGHT,
+        tolerance * likelihood.step * SPEED_OF_LIGHT,
         extra=(jnp.zeros((len(continuum), rows, rows)), start),
     )
     found = jnp.where(best.status == Status.CONVERGED, 1.0, jnp.nan)

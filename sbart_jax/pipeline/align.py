@@ -10,7 +10,7 @@ import numpy as np
 from ..atmosphere.beliefs import later_belief
 from ..atmosphere.fit import AirFit
 from ..core.placement import Comparison, Spectrum
-from ..inference.mode import Mode, find_mode
+from ..inference.mode import Mode
 from ..inference.order_fits import OrderFits, fit_orders
 from ..spectra.exposure import Rejection
 from ..spectra.pixels import Pixels
@@ -19,7 +19,7 @@ from ..support.statistics import weighted_mean
 from ..template.coarse import CoarseSearch
 from ..template.record import Member
 from .alignment import Alignment, judge
-from .era import Era, place_batch, stack_spectra, stream
+from .era import Era, modes_of, place_batch, stack_spectra, stream
 from .frame import Frame, known_coefficients
 from .remarks import Remarks
 
@@ -27,6 +27,7 @@ _HALF_WINDOW = 5e3  # m/s about the first velocity
 _CONFIRMING = 0.7  # depth of the lines at a CCF's velocity, over the template's
 _TOO_FAR = 0.1  # χ² a pixel that a start's distance from the mode may add
 _MOST_PLACINGS = 3
+_TOLERANCE = 0.03  # knots. A last Newton step of 25 m/s leaves a few cm/s, which blurs nothing.
 
 
 class Placed(NamedTuple):
@@ -135,7 +136,7 @@ class _Aligner:
         likelihood, comparison = place_batch(
             era, spectra, self.grid, self.curve, [s.rv for s in starts], windows, scored=scored
         )
-        found = unstack((era.compute.call(find_mode, likelihood), comparison.tally), len(batch))
+        found = unstack((modes_of(era, likelihood, _TOLERANCE), comparison.tally), len(batch))
         outcomes, better = [], []
         for row, (mode, tally) in enumerate(found):
             fits, start = fit_orders(mode, self.frame.knots.step), starts[row]

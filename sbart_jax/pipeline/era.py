@@ -12,6 +12,7 @@ from ..atmosphere.fit import AirFit
 from ..atmosphere.verdict import failure
 from ..core.likelihood import Likelihood
 from ..core.placement import Comparison, Spectrum, place
+from ..inference.mode import TOLERANCE_IN_KNOTS, Mode, find_mode
 from ..masks import intervals
 from ..masks.pixel_mask import Masks, make_masks
 from ..masks.stellar import stellar_ranges
@@ -131,6 +132,11 @@ def stream(
 def stack_spectra(era: Era, pixels: Sequence[Pixels], use: Sequence[np.ndarray]) -> Spectrum:
     """A batch on the devices."""
     return era.compute.stack([Spectrum(*p[:3], u) for p, u in zip(pixels, use, strict=True)])
+
+
+def modes_of(era: Era, likelihood: Likelihood, tolerance: float = TOLERANCE_IN_KNOTS) -> Mode:
+    """`find_mode` on a batch."""
+    return era.compute.call(find_mode, likelihood, era.compute.stack([np.float64(tolerance)]))
 
 
 def place_batch(

@@ -56,7 +56,9 @@ class LeaveOut:
         if self.fit is None or not any(members):
             return self.whole, [whole.share] * len(members)
         spectra, velocity, continuum = _as_they_entered(compute, self.template, members, spectra)
-        own = compute.call(equations, spectra, self.grid, velocity, continuum, baseline)
+        own = compute.call(
+            equations, spectra, self.grid, velocity, continuum, knots=baseline.shape[-1]
+        )
         curve, shares = compute.call(posterior, *self.fit, baseline, own)
         return curve, unstack(shares, len(members))
 

@@ -12,14 +12,14 @@ from ..atmosphere.verdict import failure
 from ..core.placement import Tally
 from ..indicators import OF_PIXELS, indicator_columns
 from ..inference.estimate import Batch
-from ..inference.mode import Mode, find_mode
+from ..inference.mode import Mode
 from ..inference.order_fits import OrderFits, fit_orders
 from ..spectra.pixels import Pixels
 from ..support.compute import unstack
 from ..support.statistics import weighted_mean
 from ..template.record import Member
 from .alignment import half_window
-from .era import Era, place_batch, stack_spectra, stream
+from .era import Era, modes_of, place_batch, stack_spectra, stream
 from .leave_out import LeaveOut
 from .plan import Plan
 
@@ -78,7 +78,7 @@ def _measure_batch(
         log_pivot=plan.log_pivot, log_ratio=template.kind == "mean",
     )  # fmt: skip
     modes, starts, measurements = [], [], []
-    found = unstack((compute.call(find_mode, likelihood), comparison.tally), len(batch))
+    found = unstack((modes_of(era, likelihood), comparison.tally), len(batch))
     for (mode, tally), member, shares, own, alignment, meta in zip(
         found, members, order_shares, pixels, aligned, metas, strict=True
     ):

@@ -75,10 +75,9 @@ def _equations(era: Era, index: int, pixels: Pixels, knots: Knots, velocity: flo
     # A row without starlight has no level to scale it by.
     level *= level > 3 * noise / np.sqrt(count)
     continuum = np.pad(level[:, None], ((0, 0), (0, era.settings.continuum_degree)))
-    baseline = np.zeros((len(level), knots.size))
     spectrum = Spectrum(*pixels[:3], use)
     return era.compute.once(
-        equations, spectrum, knots.grid(), np.float64(velocity), continuum, baseline
+        equations, spectrum, knots.grid(), np.float64(velocity), continuum, knots=knots.size
     )
 
 
@@ -151,4 +150,4 @@ def _smoothed(era: Era, median: np.ndarray, band: np.ndarray, stiffness: np.ndar
         near = np.s_[: median.shape[1] - offset]
         band[:, offset, near] *= known[:, near] & known[:, offset:]
     right = smooth.banded_product(band, np.where(known, median, 0))
-    return smooth.solve(era.compute, Equations(band.astype(float), right), stiffness)[0]
+    return smooth.solve(era.compute, Equations(band, right), stiffness)[0]

@@ -102,10 +102,10 @@ class Compute:
                 width //= 2
                 log.warning("The device ran out of memory: trying %d exposures at once.", width)
 
-    def once(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+    def once(self, kernel: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         """`kernel` on one set of host arrays."""
         single = self.single()
-        return unstack(single.call(kernel, *single.stack([arguments])), 1)[0]
+        return unstack(single.call(kernel, *single.stack([arguments]), **options), 1)[0]
 
     def map(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
         """Results in order, from several threads, so that reading overlaps computing."""
@@ -189,7 +189,16 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 
 @cache
 def _program(kernel: Callable[..., Any], devices: tuple[Any, ...], options: tuple) -> _Program:
-    mapped = jax.vmap(partial(kernel, **dict(options)))
+    one = partial(kernel, **dict(options))
+
+    def mapped(*batches: Any) -> Any:
+        if len(jax.tree.leaves(batches)[0]) > 1:
+            return jax.vmap(one)(*batches)
+        # A batch of one is traced in half the time, and runs faster, without vmap.
+        outcome = one(*jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, [0]), batches))
+        return jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, [0]), outcome)
+
+    mapped.__name__ = kernel.__name__
     if len(devices) > 1:
         spec = PartitionSpec(_AXIS)
         mapped = jax.shard_map(

@@ -74,23 +74,21 @@ def solve(
     compute: Compute, total: Equations, stiffness: Float[np.ndarray, " orders"] | None = None
 ) -> tuple[Curve, Fit]:
     """The posterior from summed equations. Without a `stiffness`, the data choose it."""
-    band, right = map(np.asarray, total)
+    band, right = (np.asarray(part, np.float32) for part in total)
     weight = knot_weight(band)
     density = _density(weight)
-    # The band is stored in float32; what rounding takes off is handed back here.
-    stored = band.astype(np.float32)
-    correction = Equations(stored - band, -right)
+    everything, baseline = Equations(np.zeros_like(band), -right), np.zeros(right.shape)
 
     def fit(stiffness: np.ndarray) -> Curve:
         prior = Prior(stiffness, density)
-        return compute.once(posterior, stored, prior, np.zeros_like(right), correction)[0]
+        return compute.once(posterior, band, prior, baseline, everything)[0]
 
     if stiffness is None:
         probe = fit(np.full(len(band), PROBE_STIFFNESS))
         stiffness = choose_stiffness(
             np.asarray(probe.coefficients), np.isfinite(probe.variance), weight
         )
-    return fit(stiffness), Fit(stored, stiffness, density)
+    return fit(stiffness), Fit(band, stiffness, density)
 
 
 class SmoothBuilder:
@@ -99,13 +97,15 @@ class SmoothBuilder:
     def __init__(self, compute: Compute, knots: Knots, by_fold: bool) -> None:
         self.compute, self.knots, self.by_fold = compute, knots, by_fold
         self.shape = len(knots.origin), knots.size
-        self.grid, self.baseline = compute.stack([(knots.grid(), np.zeros(self.shape))])
+        self.grid = compute.stack([knots.grid()])
         self.sums: dict[int, Equations] = {}
         self.counts: Counter[int] = Counter()
 
     def terms(self, spectra: Spectrum, velocity: Any, continuum: Any, count: int) -> list[Any]:
         """What each exposure of a batch adds. Safe to call from several threads."""
-        batch = self.compute.call(equations, spectra, self.grid, velocity, continuum, self.baseline)
+        batch = self.compute.call(
+            equations, spectra, self.grid, velocity, continuum, knots=self.shape[1]
+        )
         return unstack(batch, count)
 
     def add(self, terms: Equations, fold: int) -> None:
@@ -131,8 +131,7 @@ class SmoothBuilder:
         prior, baseline = Prior(fit.stiffness, fit.density), np.asarray(curve.coefficients)
 
         def without(fold: int) -> tuple[int, LeftOut]:
-            band, right = (np.asarray(part, float) for part in self.sums.pop(fold))
-            removed = Equations(band, right - banded_product(band, baseline))
+            removed = self.sums.pop(fold)
             rest, share = self.compute.once(posterior, fit.band, prior, baseline, removed)
             return fold, LeftOut(rest, share / self.counts[fold])
 
