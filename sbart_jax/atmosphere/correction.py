@@ -1,7 +1,6 @@
 """Dividing a spectrum by the transmittance."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -41,10 +40,6 @@ def transmittance_at(
     if not seen.size or (depths := depths_between(seen.min(), seen.max())) is None:
         return np.where(known, 1.0, np.nan)
     with jax.enable_x64(True):
-        passed = transmittance(
-            jnp.asarray(depths.blocks),
-            state,
-            log_wavelength.reshape(1, -1),
-            jnp.asarray(depths.first),
-        )
+        row = log_wavelength.reshape(1, -1)
+        passed = jax.jit(transmittance)(depths.blocks, state, row, np.asarray(depths.first))
     return np.where(known, np.asarray(passed, float).reshape(known.shape), np.nan)

@@ -10,6 +10,7 @@ from ..spectra.pixels import Pixels
 from ..template.line_width import line_width
 from .era import Era, ranked
 from .frame import Frame, known_coefficients
+from .rehearsal import rehearse
 from .remarks import NoUsableExposure, Remarks
 from .response import NARROWEST, with_learnt_response
 from .seed import Match, make_seed, match
@@ -32,6 +33,7 @@ def calibrate(era: Era, candidates: Sequence[int]) -> tuple[Era, Frame, Remarks]
     if blazes := [pixels.blaze for pixels in raw.values() if pixels.blaze is not None]:
         era = replace(era, treatment=Treatment(as_response(blazes[0]), own_blazes=True))
     examples = {index: era.treatment.levelled(pixels) for index, pixels in raw.items()}
+    rehearse(era, next(iter(examples.values())))
     era, examples, found, remarks = _without_tellurics(era, examples)
     seed, scale = make_seed(era, examples, found)
     if scale != 1:

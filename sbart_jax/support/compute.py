@@ -5,19 +5,19 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import cache, partial
 from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
-from .devices import choose_devices, is_out_of_memory, memory_limit, memory_needed
+from .devices import choose_devices, is_out_of_memory, memory_limit
 from .errors import InputError
 from .log import log
+from .programs import AXIS, Program, mesh_of, program_for
 from .settings import Settings
 
 Item = TypeVar("Item")
@@ -29,7 +29,6 @@ _MAX_PER_DEVICE = 32
 _HOST_BYTES = 2**31  # for the batches that are in flight
 _HOST_BYTES_PER_PIXEL = 820
 _MAX_THREADS = 8
-_AXIS = "exposures"
 _ONE_KERNEL_AT_A_TIME = threading.Lock()
 
 
@@ -81,7 +80,7 @@ class Compute:
         It takes the batch in parts if the compiler says that the whole would not fit, and halves
         the parts whenever memory runs out all the same.
         """
-        program = _program(kernel, self.devices, tuple(options.items()))
+        program = program_for(kernel, self.devices, tuple(options.items()))
         if self.per_device == 1 and not self.memory:
             return program(*batches)
         key = program, tuple(np.shape(leaf) for leaf in jax.tree.leaves(batches))
@@ -123,12 +122,23 @@ class Compute:
             while pending:
                 yield pending.popleft().result()
 
+    def rehearse(self, work: Callable[["Compute"], Any]) -> None:
+        """Compile on another core, meanwhile, the kernels that `work` calls."""
+
+        def scoped() -> None:
+            # Whatever fails here fails again, and is reported, when the kernel is needed.
+            with self.scope(), suppress(Exception):
+                work(Rehearsal(self.devices, 1, 1))
+
+        if self.batch == 1 < self.threads and self.devices[0].platform == "cpu":
+            threading.Thread(target=scoped).start()
+
     def _put(self, batch: Any) -> Any:
         if len(self.devices) == 1:
             return jax.device_put(batch, self.devices[0])
-        return jax.device_put(batch, NamedSharding(_mesh(self.devices), PartitionSpec(_AXIS)))
+        return jax.device_put(batch, NamedSharding(mesh_of(self.devices), PartitionSpec(AXIS)))
 
-    def _width_that_fits(self, program: "_Program", batches: Any) -> int:
+    def _width_that_fits(self, program: Program, batches: Any) -> int:
         width = self.per_device
         while self.memory and width > 1:
             needed = program.memory(batches, width * len(self.devices))
@@ -137,7 +147,7 @@ class Compute:
             width = min(_power_of_two_within(width * self.memory // needed), width // 2)
         return width
 
-    def _in_parts(self, program: "_Program", batches: Any, width: int) -> Any:
+    def _in_parts(self, program: Program, batches: Any, width: int) -> Any:
         # JAX computes in the background, so a lack of memory shows only on waiting.
         if width == self.per_device:
             return jax.block_until_ready(program(*batches))
@@ -149,29 +159,17 @@ class Compute:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.batch], *parts)
 
 
-class _Program:
-    """A kernel that is compiled for batches."""
+class Rehearsal(Compute):
+    """Has kernels compiled for the shapes that it is given, and computes nothing."""
 
-    def __init__(self, jitted: Any) -> None:
-        self._jitted, self._lock, self._compiled = jitted, threading.Lock(), False
+    def stack(self, trees: Sequence[Any]) -> Any:
+        def batch_like(leaf: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((self.batch, *np.shape(leaf)), np.asarray(leaf).dtype)
 
-    def __call__(self, *batches: Any) -> Any:
-        if self._compiled:
-            return self._jitted(*batches)
-        with self._lock:  # Threads that meet a new kernel together would each compile it.
-            outcome = self._jitted(*batches)
-            self._compiled = True
-            return outcome
+        return jax.tree.map(batch_like, trees[0])
 
-    def memory(self, batches: Any, size: int) -> int:
-        """Bytes of each device that it needs for `size` exposures like these."""
-        shapes = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(
-                (size, *leaf.shape[1:]), leaf.dtype, sharding=getattr(leaf, "sharding", None)
-            ),
-            batches,
-        )
-        return memory_needed(self._jitted.lower(*shapes))
+    def call(self, kernel: Callable[..., Any], *batches: Any, **options: Any) -> Any:
+        return program_for(kernel, self.devices, tuple(options.items())).compiled(batches).out_info
 
 
 def unstack(batch: Any, count: int) -> list[Any]:
@@ -181,42 +179,6 @@ def unstack(batch: Any, count: int) -> list[Any]:
     return [
         jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(count)
     ]
-
-
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), (_AXIS,))
-
-
-@cache
-def _program(kernel: Callable[..., Any], devices: tuple[Any, ...], options: tuple) -> _Program:
-    one = partial(kernel, **dict(options))
-
-    def mapped(*batches: Any) -> Any:
-        if len(jax.tree.leaves(batches)[0]) > 1:
-            return jax.vmap(one)(*batches)
-        # A batch of one is traced in half the time, and runs faster, without vmap.
-        outcome = one(*jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, [0]), batches))
-        return jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, [0]), outcome)
-
-    mapped.__name__ = kernel.__name__
-    if len(devices) > 1:
-        spec = PartitionSpec(_AXIS)
-        mapped = jax.shard_map(
-            mapped, mesh=_mesh(devices), in_specs=spec, out_specs=spec, check_vma=False
-        )
-    return _Program(jax.jit(mapped, compiler_options=_compiler_options()))
-
-
-@cache
-def _compiler_options() -> dict[str, Any]:
-    """On a CPU, JAX 0.10's older code generator compiles our kernels in half the time, and they
-    run faster. Later versions have no such option."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 def choose_compute(settings: Settings, pixels: int) -> Compute:

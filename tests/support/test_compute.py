@@ -85,7 +85,7 @@ def test_the_compiler_says_how_much_of_a_batch_fits(memory, width):
 
 
 def test_the_compiler_is_not_asked_on_a_cpu(monkeypatch):
-    monkeypatch.delattr(computing, "memory_needed")
+    monkeypatch.delattr("sbart_jax.support.programs.memory_needed")
     assert through(choose_compute(sbart_jax.Settings(device="cpu", batch_size=7), 100)) == [7]
 
 
@@ -101,7 +101,7 @@ def fail_beyond(monkeypatch, exposures, message="RESOURCE_EXHAUSTED: Out of memo
         return call
 
     monkeypatch.setattr("sbart_jax.support.compute.Compute._put", limited(vars(Compute)["_put"], 1))
-    program = vars(computing)["_Program"]
+    program = computing.Program
     monkeypatch.setattr(program, "__call__", limited(program.__call__, 1))
 
 
