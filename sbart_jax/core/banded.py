@@ -58,7 +58,7 @@ def solve_in_sequence(
         finished = jnp.stack([diagonal, *beside, x])
         return jnp.concatenate([finished[None], ahead[:-1]]), finished
 
-    rows = jnp.concatenate([band, right[:, None]], axis=1)
+    rows = blocks.stacked([*band.swapaxes(0, 1), right], axis=1)
     empty = jnp.zeros_like(rows[:width])
     _, factors = jax.lax.scan(eliminate, empty, rows)
     _, finished = jax.lax.scan(substitute, empty, factors, reverse=True)

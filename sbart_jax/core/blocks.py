@@ -45,9 +45,9 @@ def map_groups(function: Callable[..., Any], *per_order: Any) -> Any:
     return jax.lax.fori_loop(0, -(-count // _GROUP), one_group, empty)
 
 
-def stacked(rows: Sequence[Any]) -> jax.Array:
+def stacked(rows: Sequence[Any], axis: int = 0) -> jax.Array:
     """`jnp.stack`, a row at a time: XLA vectorises that, but not a concatenation."""
-    whole = jnp.empty((len(rows), *rows[0].shape), rows[0].dtype)
+    whole = jnp.empty((*rows[0].shape[:axis], len(rows), *rows[0].shape[axis:]), rows[0].dtype)
     for position, row in enumerate(rows):
-        whole = jax.lax.dynamic_update_index_in_dim(whole, row, position, 0)
+        whole = jax.lax.dynamic_update_index_in_dim(whole, row, position, axis)
     return whole

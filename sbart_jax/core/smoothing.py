@@ -97,7 +97,9 @@ def _posterior(
     ]
     diagonals = [remaining[:, d] + penalty[d] for d in range(4)] + penalty[4:]
     diagonals[0] += _RIDGE * density
-    change, covariance = solve_banded(stacked(diagonals).transpose(2, 0, 1), removed.right.T)
+    change, covariance = solve_banded(
+        stacked([each.T for each in diagonals], axis=1), removed.right.T
+    )
     own, near, far = (jnp.pad(covariance[:, d].T, ((0, 0), (1, 1)), "edge") for d in range(3))
     # The spline at a knot is (1, 4, 1) / 6 of three coefficients.
     variance = own[:, :-2] + 16 * own[:, 1:-1] + own[:, 2:] + 2 * far[:, :-2]
