@@ -42,6 +42,8 @@ def later_belief(meta: Metadata, typical: Air) -> Belief:
     """Once the era's `typical` air and profile are known."""
     amounts, spread = expected_amounts(meta), _OF_AN_EXPOSURE
     amounts["dry"] *= typical.dry
+    if not meta.water_vapour > 0:
+        amounts["water"] = typical.water
     if meta.airmass >= 1:
         # Airglow fills the lines of O2 in, so the airmass knows their column better than they do.
         spread = spread._replace(dry=_AIRMASS_ERROR * meta.airmass * amounts["dry"])

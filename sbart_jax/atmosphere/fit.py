@@ -14,7 +14,7 @@ HostState = Float[np.ndarray, f"{len(Air._fields)}"]
 Absorption = Callable[[HostState], Float[np.ndarray, "terms windows slots"]]
 
 _MAX_STEPS = 15
-_SETTLED = 0.003  # A step that changes no absorption by more than this is the last.
+_SETTLED = 0.015  # A step that changes no absorption by more than this is the last.
 _LINE_ERROR = 0.04  # of a line's depth, for weighting
 _PIXELS_IN_ELEMENT = 4  # Errors of the model are shared by about this many.
 _OUTLYING = 3.0  # standard deviations at which a pixel has half its weight

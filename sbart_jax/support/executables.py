@@ -29,7 +29,7 @@ def path_for(kernel: Callable[..., Any], devices: tuple[Any, ...], details: Any)
     settings = jax.config.values
     folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
     ours = kernel.__module__.startswith(f"{_PACKAGE.name}.") and "<" not in kernel.__qualname__
-    if not (folder and os.path.isdir(folder) and ours) or [d.platform for d in devices] != ["cpu"]:
+    if not (folder and ours) or "://" in folder or [d.platform for d in devices] != ["cpu"]:
         return None
     identity = kernel.__module__, devices, details, settings, os.environ.get("XLA_FLAGS")
     digest = hashlib.sha256(repr((identity, _surroundings())).encode()).hexdigest()
