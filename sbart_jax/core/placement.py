@@ -131,7 +131,7 @@ def place(
 
     def one_order(
         pixels: Spectrum, scored: Array, origin: Array, curve: Curve
-    ) -> tuple[Orders, Comparison]:
+    ) -> tuple[tuple, Comparison]:
         flux, variance = pixels.flux.astype(jnp.float64), pixels.error.astype(jnp.float64) ** 2
         knot, phase = locate(pixels.log_wavelength, origin, grid.step, start)
         z = abscissa(pixels.log_wavelength)
@@ -167,20 +167,22 @@ def place(
                 jnp.divide(level, jnp.where(mean == 0, 1, mean)),
                 jnp.zeros(marginalised).at[0].set(mean),
             )
-        order = Orders(
-            flux, scored * weight, knot, phase, z, envelope, curve.coefficients, line,
-            origin - log_pivot,
-        )  # fmt: skip
-        order = jax.tree.map(lambda a: a if a is knot else a.astype(precision), order)
         outlier, kept = compared & ~kept, kept & scored
         information = (kept / variance) @ (level * slope / grid.step) ** 2
-        return order, Comparison(
+        return (scored * weight, knot, phase, z, envelope, line), Comparison(
             continuum,
             outlier | (pixels.use & ~compared & _is_spike(pixels, threshold)),
             Tally((outlier & scored).sum(), information, kept.sum()),
         )
 
-    orders, comparison = map_orders(one_order, spectrum, scored, grid.origin, curve)
+    (weight, knot, phase, z, envelope, line), comparison = map_orders(
+        one_order, spectrum, scored, grid.origin, curve
+    )
+    colour = grid.origin - log_pivot
+    orders = Orders(
+        spectrum.flux, weight, knot, phase, z, envelope, curve.coefficients, line, colour
+    )
+    orders = jax.tree.map(lambda a: a if a is knot else a.astype(precision), orders)
     return Likelihood(orders, grid.step, start, half_window), comparison
 
 

@@ -61,7 +61,7 @@ def with_learnt_response(
     notice = (
         f"{era.name}: the lines are about {line_width / 1e3:.0f} km/s wide and there is no blaze "
         f"file, so the detector's response was learnt from {len(exposures)} exposures. It leaves "
-        f"a trend with BERV uncertain by {1e3 * error:.2g} m/s for each km/s, which rv_err includes."
+        f"a trend with BERV uncertain by {1e3 * error:.2g} m/s for each km/s, as rv_err allows."
     )
     treatment = replace(era.treatment, response=learnt.response, trend=trend)
     return replace(era, treatment=treatment), Remarks((notice,))

@@ -13,6 +13,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ..support.errors import InputError
+from .cards import Cards
 from .containers import MAX_FILE_BYTES
 
 MAX_PIXELS = 2**24
@@ -34,24 +35,18 @@ class Header:
     """
 
     def __init__(self, cards: bytes) -> None:
-        self._text, upper = cards.decode("latin-1"), cards.upper().decode("latin-1")
-        self._starts = {
-            (key[9:].strip() if key[:9] == "HIERARCH " else key.rstrip()): start
-            for start in range(len(upper) - _CARD, -1, -_CARD)
-            for key in [upper[start : start + _CARD].partition("=")[0]]
-        }
+        self._cards = Cards(cards)
+        self._text = self._cards.text
 
     def __contains__(self, key: str) -> bool:
-        return key in self._starts
+        return self._cards.start_of(key) is not None
 
     def matching(self, pattern: str) -> list[str]:
         """The keywords that match a regular expression, in the header's order."""
-        return sorted(
-            filter(re.compile(pattern).fullmatch, self._starts), key=self._starts.__getitem__
-        )
+        return list(filter(re.compile(pattern).fullmatch, self._cards.keywords))
 
     def get(self, key: str) -> str | float | None:
-        start = self._starts.get(key)
+        start = self._cards.start_of(key)
         if start is None:
             return None
         raw = self._text[start : start + _CARD].partition("=")[2]

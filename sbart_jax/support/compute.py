@@ -29,6 +29,7 @@ _MAX_PER_DEVICE = 32
 _HOST_BYTES = 2**31  # for the batches that are in flight
 _HOST_BYTES_PER_PIXEL = 820
 _MAX_THREADS = 8
+_SMALL = 10_000  # numbers
 _ONE_KERNEL_AT_A_TIME = threading.Lock()
 
 
@@ -135,7 +136,13 @@ class Compute:
 
     def _put(self, batch: Any) -> Any:
         if len(self.devices) == 1:
-            return jax.device_put(batch, self.devices[0])
+            if self.devices[0].platform != "cpu":
+                return jax.device_put(batch, self.devices[0])
+            # A kernel on a CPU takes a small NumPy array in less time than it takes to put it.
+            return jax.tree.map(
+                lambda leaf: leaf if leaf.size < _SMALL else jax.device_put(leaf, self.devices[0]),
+                batch,
+            )
         return jax.device_put(batch, NamedSharding(mesh_of(self.devices), PartitionSpec(AXIS)))
 
     def _width_that_fits(self, program: Program, batches: Any) -> int:
@@ -188,7 +195,8 @@ def choose_compute(settings: Settings, pixels: int) -> Compute:
     per_device = settings.batch_size or batch_for_memory(memory, pixels)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     in_flight = _HOST_BYTES // (_HOST_BYTES_PER_PIXEL * pixels * per_device * len(devices))
-    threads = settings.threads or min(cores or 1, _MAX_THREADS, max(in_flight, 2))
+    # One more than there are cores, since each waits for Python's lock part of the time.
+    threads = settings.threads or min((cores or 1) + 1, _MAX_THREADS, max(in_flight, 2))
     return Compute(devices, per_device, threads, memory)
 
 

@@ -235,7 +235,7 @@ class Settings:
     threads: int | None = option(
         None,
         int,
-        "Batches read and computed side by side. Default: one a core, up to 8.",
+        "Batches read and computed side by side. Default: the cores and one more, up to 8.",
         within=(1, 256),
     )
 

@@ -22,7 +22,7 @@ class Recipe:
         noise_scale: The factor on the files' errors.
         line_width: Of the star's lines in m/s if they are broad, or else 0.
         own_blazes: Whether an exposure is divided by its own blaze where it has one.
-        trend: The BERV in m/s about which a learnt response leaves a slope uncertain, and its error.
+        trend: The fields of the `Trend` that a learnt response leaves uncertain.
         located: Whether the star's absolute velocity is known well enough to place its lines.
         pipelines: The versions of the reduction pipeline.
         drift: The error in m/s of an exposure that lacks a drift, or None if no drift was measured.
