@@ -143,7 +143,8 @@ def _lines(sky, gas):
     of the wings, all in 1/cm."""
     mass, share, lists = GASES[gas]
     parts = []
-    for name, (blue, red) in lists.items():
+    # The first list's partition sums serve, since those in the infrared list of O2 are not O2's.
+    for name, (blue, red) in reversed(lists.items()):
         with fits.open(Path(sky.shared, f"data/telluric/hitran{name}_{gas}.fits")) as hdus:
             table, sums = hdus[1].data, np.array(hdus[2].data)
             within = (1e8 / table["wave_number"] >= blue) & (1e8 / table["wave_number"] < red)

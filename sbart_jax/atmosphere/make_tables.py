@@ -96,7 +96,11 @@ def main(folder: Path, out: Path = tables.PATH) -> None:
     conditions = [(p, 0.0) for p in pressures] + [(tables.REFERENCE_PRESSURE, tables.WARMING)]
     depths = np.zeros((2, len(conditions), len(_WAVENUMBER)))
     for name, gas, low, high in SOURCES:
-        lines, partition = (np.array(fits.getdata(folder / name, hdu)) for hdu in (1, 2))
+        # A gas's first list gives its partition sums: the infrared list of O2 has wrong ones.
+        first = next(source[0] for source in SOURCES if source[1] == gas)
+        lines, partition = (
+            np.array(fits.getdata(folder / f, hdu)) for f, hdu in ((name, 1), (first, 2))
+        )
         lines = lines[(1e7 / lines["wave_number"] >= low) & (1e7 / lines["wave_number"] < high)]
         for row, condition in enumerate(conditions):
             depths[int(gas != "H2O"), row] += optical_depth(
