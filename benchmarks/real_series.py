@@ -228,7 +228,8 @@ def report(found):
         f"{markdown_table(['', *REDUCTIONS], rows)}\n\n{markdown_table(heads, halves)}\n\n"
         "With a declination 2 arcminutes off in two headers of Barnard's star, a BERV of 0 in a "
         "third, and the mode `HARPS+NIRPS` in two more, no velocity changes by more than "
-        f"{np.abs(change).max():.3f} m/s."
+        f"{np.abs(change - change.mean()).max():.3f} m/s against the others. Their common zero "
+        f"point, which the mended CCFs help to set, moves by {abs(change.mean()):.2f} m/s."
     )
 
 

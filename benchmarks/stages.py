@@ -27,15 +27,14 @@ def clock(owner, name, stage):
 if __name__ == "__main__":
     tune_process()
     started = time.perf_counter()
-    from sbart_jax.pipeline import eras, prepare, run
+    from sbart_jax.pipeline import prepare, run
 
     seconds["imports"] = time.perf_counter() - started
-    clock(run, "take_inventory", "headers")
-    clock(eras, "make_era", "masks")
-    clock(prepare, "make_seed", "seed")
-    clock(prepare, "align", "alignment")
-    clock(prepare, "build_template", "template")
-    clock(run, "measure", "measuring")
+    clock(run, "read_inputs", "headers")
+    clock(prepare, "calibrate", "seed and its air")
+    clock(prepare, "align", "first pass")
+    clock(prepare, "finish_template", "template and folds")
+    clock(run, "measure", "second pass")
     clock(run.Result, "save", "writing")
     status = main(sys.argv[2:])
     Path(sys.argv[1]).write_text(json.dumps(seconds))
