@@ -13,6 +13,7 @@ from .transmittance import Air
 
 _SCALE_HEIGHT = 8700.0  # m, as the mean pressures of observatories follow it
 _USUAL_AIRMASS, _USUAL_WATER = 1.3, 3.0  # and mm
+_SITE_ERROR = 0.2  # of the dry column
 _AIRMASS_ERROR = 0.025  # relative, for each unit of airmass: it changes during an exposure
 _OF_AN_ERA = Air(100.0, 3.0, 0.15, 0.15, 12.0, 10.0, 300.0, 0.25, 0.3)
 # The instrument's profile is fitted once an era; the weather changes from night to night.
@@ -52,11 +53,13 @@ def later_belief(meta: Metadata, typical: Air) -> Belief:
 
 def typical_air(fits: Sequence[AirFit], metas: Sequence[Metadata]) -> Air:
     """The median, with `dry` as a fraction of what each exposure's header implies."""
-    states = [
-        fit.air._replace(dry=fit.air.dry / expected_amounts(meta)["dry"])
-        for fit, meta in zip(fits, metas, strict=True)
-    ]
-    return Air(*np.median(states, axis=0).tolist())
+    expected = np.array([expected_amounts(meta)["dry"] for meta in metas])
+    ratio, error = np.median(
+        [(fit.air.dry, fit.dry_err) for fit in fits] / expected[:, None], axis=0
+    )
+    # Spectra that hold no line of those gases leave it to the headers.
+    dry = 1 + (ratio - 1) / (1 + (error / _SITE_ERROR) ** 2)
+    return Air(*np.median([fit.state for fit in fits], axis=0).tolist())._replace(dry=float(dry))
 
 
 def airmass_of(fit: AirFit, meta: Metadata) -> float:

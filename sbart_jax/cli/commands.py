@@ -72,7 +72,8 @@ def demo(out: str | None = None, overwrite: bool = False) -> int:
     simulation = Simulation(star="Demo", epochs=20, snr=120, amplitude=3.0, period=41.0)
     print(f"Simulating {simulation.epochs} HARPS spectra of a star with a planet...")
     simulation.write(folder / "spectra", overwrite=overwrite)
-    result = run(folder / "spectra", out=folder, overwrite=overwrite, progress=True)
+    # A simulated star has no place on the sky to compute BERV from.
+    result = run(folder / "spectra", berv="header", out=folder, overwrite=overwrite, progress=True)
     result.write_report(folder / "report.html", overwrite=overwrite)
     bjd, rv, rv_err = (np.array(result.table[name]) for name in ("bjd", "rv", "rv_err"))
     injected = np.array(simulation.truth()["rv"]) - simulation.systemic_rv

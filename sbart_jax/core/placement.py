@@ -89,19 +89,25 @@ def _fit_continuum(
 ) -> tuple[Float[Array, " terms"], Scalar]:
     """The polynomial that scales the template to the flux, and its weighted mean.
 
-    It is straight across a run of a few pixels, so each run counts as one point.
+    It is nearly straight across a run of a few pixels, so two points stand for each run. They have
+    its weight, its mean and spread along z, and the line that fits it.
     """
     run = max(len(z) // _RUNS, 1)
 
     def sums(values: Values) -> Array:
         return jnp.pad(values, (0, -len(z) % run)).reshape(-1, run).sum(axis=1)
 
-    power = weight * template**2
-    total, moment, product = sums(power), sums(power * z), sums(weight * template * flux)
-    root, inverse = jnp.sqrt(total), 1 / jnp.where(total > 0, total, jnp.inf)
-    products = gram(
-        [*((moment * inverse) ** k for k in range(degree + 1)), product * inverse], root
+    power, product = weight * template**2, weight * template * flux
+    total = sums(power)
+    middle, square, level, tilt = (
+        sums(values) / jnp.where(total > 0, total, 1)
+        for values in (power * z, power * z**2, product, product * z)
     )
+    spread = jnp.sqrt(jnp.maximum(square - middle**2, 1e-14))
+    sides = jnp.array([[-1.0], [1.0]])
+    at, ratio = middle + sides * spread, level + sides * (tilt - level * middle) / spread
+    columns = [*(at.ravel() ** k for k in range(degree + 1)), ratio.ravel()]
+    products = gram(columns, jnp.tile(jnp.sqrt(total / 2), 2))
     mean = products[0, -1] / jnp.where(products[0, 0] > 0, products[0, 0], 1)
     return least_squares(products)[0], mean
 

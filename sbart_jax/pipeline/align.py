@@ -18,7 +18,7 @@ from ..support.compute import unstack
 from ..support.statistics import weighted_mean
 from ..template.coarse import CoarseSearch
 from ..template.record import Member
-from .alignment import Alignment, judge
+from .alignment import Alignment, explained, is_weak, judge
 from .era import Era, modes_of, place_batch, stack_spectra, stream
 from .frame import Frame, known_coefficients
 from .remarks import Remarks
@@ -137,13 +137,15 @@ class _Aligner:
             era, spectra, self.grid, self.curve, [s.rv for s in starts], windows, scored=scored
         )
         found = unstack((modes_of(era, likelihood, _TOLERANCE), comparison.tally), len(batch))
-        outcomes, better = [], []
+        outcomes: list[Alignment | str] = []
+        better = []
         for row, (mode, tally) in enumerate(found):
             fits, start = fit_orders(mode, self.frame.knots.step), starts[row]
             outcome = judge(era, mode, fits, tally, start.rv, scored[row])
-            outcomes.append(
-                outcome if isinstance(outcome, str) else outcome._replace(air=airs[row])
-            )
+            if isinstance(outcome, str):
+                outcomes.append(explained(outcome, levelled[row]))
+            else:
+                outcomes.append(outcome._replace(air=airs[row]))
             if not (start.searched or _confirms(mode, fits)):
                 start = self._searched(batch[row], levelled[row], start.rv)
             elif ((mode.rv - start.rv) / mode.rv_err) ** 2 > _TOO_FAR * tally.used.sum():
@@ -153,5 +155,6 @@ class _Aligner:
 
 
 def _confirms(mode: Mode, fits: OrderFits) -> bool:
+    """Where the lines hardly stand out of the noise, a search would find only a false peak."""
     contrast, error = weighted_mean(fits.contrast, fits.contrast_information)
-    return bool(np.isfinite(mode.rv) and contrast - 3 * error > _CONFIRMING)
+    return bool(np.isfinite(mode.rv) and (contrast - 3 * error > _CONFIRMING or is_weak(fits)))

@@ -8,9 +8,12 @@ from ..atmosphere.fit import AirFit
 from ..core.placement import Tally
 from ..inference.mode import Mode
 from ..inference.order_fits import OrderFits
+from ..spectra.pixels import Pixels, best_snr
 from ..support.statistics import weighted_mean
 from .era import Era
 
+TOO_FAINT = "very low S/N"
+LOW_SNR = 3.0
 _SIGNIFICANT = 5.0
 _LEAST_CONTRAST = 0.3
 _BROAD_WINDOW = 0.03  # of a broad line's width, on each side
@@ -64,6 +67,19 @@ def judge(
     if not usable.any():
         return "no order holds a usable signal"
     return Alignment(rv, float(mode.rv_err), fits.information, spoilt, usable)
+
+
+def is_weak(fits: OrderFits) -> bool:
+    """Whether noise could match the template as well as the star does, somewhere in a search."""
+    return bool(fits.contrast_information.sum() < _SIGNIFICANT**2)
+
+
+def explained(reason: str, pixels: Pixels) -> str:
+    """The reason for a rejection, led by the lack of light where that is behind it."""
+    snr = best_snr(pixels)
+    return (
+        f"{TOO_FAINT}, {snr:.1f} a pixel in its best order: {reason}" if snr < LOW_SNR else reason
+    )
 
 
 def _lacks_lines(contrast: np.ndarray, information: np.ndarray) -> np.ndarray:

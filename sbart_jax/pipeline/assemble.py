@@ -21,6 +21,7 @@ from ..support.version import __version__
 from ..tables.flags import FLAGS
 from ..tables.storage import save_rejections
 from .air_tables import before_and_after
+from .alignment import TOO_FAINT
 from .estimate import Measured
 from .line_table import line_tables
 from .remarks import Remarks
@@ -107,6 +108,9 @@ def _notices(rows: list[Row], remarks: Remarks) -> list[str]:
 
 def _on_rejections(rows: list[Row], remarks: Remarks) -> list[str]:
     """One frame that shows another star is a slip at the telescope. Several are a pattern."""
+    faint = sum(reason.startswith(TOO_FAINT) for _, reason in remarks.rejected)
+    if faint >= max(2, _MANY * len(rows)):
+        return [f"{faint} files have {TOO_FAINT}, and were left out (see rejected.csv)."]
     strangers = sum(reason.startswith(_MISMATCH) for _, reason in remarks.rejected)
     if strangers < max(2, _MANY * len(rows)):
         return []

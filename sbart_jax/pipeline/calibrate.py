@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from ..atmosphere import tables, verdict
 from ..indicators.star_velocity import star_velocity
-from ..spectra.pixels import Pixels
+from ..spectra.pixels import Pixels, best_snr
 from ..template.line_width import line_width
+from .alignment import LOW_SNR, TOO_FAINT
 from .era import Era, ranked
 from .frame import Frame, known_coefficients
 from .rehearsal import rehearse
@@ -39,6 +40,12 @@ def calibrate(era: Era, candidates: Sequence[int]) -> tuple[Era, Frame, Remarks]
     if scale != 1:
         era = replace(era, treatment=replace(era.treatment, noise_scale=scale))
         remarks += Remarks((noise_notice(era, "the spectra"),))
+    if (snr := max(map(best_snr, examples.values())) / scale) < LOW_SNR:
+        notice = (
+            f"{era.name}: the spectra have {TOO_FAINT}, at best {snr:.1f} a pixel. A template of "
+            "their own is mostly noise, so give a saved --template from better ones if you can."
+        )
+        remarks += Remarks((notice,))
     width = era.line_width or _width(era, examples)
     if not blazes and width > NARROWEST:
         era, on_response = with_learnt_response(era, candidates, seed, width)

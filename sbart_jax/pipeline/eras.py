@@ -98,4 +98,4 @@ def _all_rejected(group: Group, store: Store, remarks: Remarks) -> Remarks:
         for meta in (group.sources[index].meta for index in group.wanted)
         if meta.file not in explained
     ]
-    return Remarks(rejected=remarks.rejected + tuple(rest))
+    return remarks + Remarks(rejected=tuple(rest))

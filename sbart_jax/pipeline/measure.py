@@ -18,7 +18,7 @@ from ..spectra.pixels import Pixels
 from ..support.compute import unstack
 from ..support.statistics import weighted_mean
 from ..template.record import Member
-from .alignment import half_window
+from .alignment import half_window, is_weak
 from .era import Era, modes_of, place_batch, stack_spectra, stream
 from .leave_out import LeaveOut
 from .plan import Plan
@@ -88,7 +88,11 @@ def _measure_batch(
         columns = indicator_columns(OF_PIXELS, own, _star_rv(era, plan, alignment.rv))
         air = alignment.air
         columns["water"], columns["water_err"] = zenith_water(air, meta) if air else [math.nan] * 2
-        flags = ("poor_tellurics",) if air and failure(air, meta) else ()
+        raised = {
+            "poor_tellurics": air and failure(air, meta),
+            "weak_signal": is_weak(fits) and math.isfinite(mode.rv) and math.isnan(meta.ccf_rv),
+        }
+        flags = tuple(filter(raised.get, raised))
         velocity = float(mode.rv), float(mode.rv_err)
         measurements.append(
             Measurement(*velocity, fits, tally, bool(member), share, columns, flags)

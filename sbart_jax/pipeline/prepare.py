@@ -47,7 +47,7 @@ def plan_with_new(
     if set(members) != set(gatherer.members):
         gatherer, zero = gather(era, seed, _placings(era, alignments, members)), 0.0
     identity = {"star": catalog.star, "epoch": epoch, "absolute": absolute}
-    built = _finished(era, seed, gatherer, zero, identity)
+    built = finish_template(era, seed, gatherer, zero, identity)
     plan, remarks = make_plan(era, wanted, *built, alignments, remarks + on_exposures + on_airmass)
     for _ in range(era.settings.template_iterations):
         plan = _rebuilt(era, seed, plan, members, identity)
@@ -75,7 +75,7 @@ def _placings(era: Era, found: dict[int, Alignment], members: list[int]) -> dict
     return placings
 
 
-def _finished(
+def finish_template(
     era: Era, seed: Frame, gatherer: Gatherer, by: float, identity: dict[str, Any]
 ) -> tuple[Template, dict[int, LeftOut]]:
     """The template, in a frame against which every velocity is larger by `by` m/s."""
@@ -110,5 +110,5 @@ def _rebuilt(
         if math.isfinite(found.rv)
     }
     gatherer = gather(era, seed, {index: alignments[index] for index in members})
-    template, folds = _finished(era, seed, gatherer, 0.0, identity)
+    template, folds = finish_template(era, seed, gatherer, 0.0, identity)
     return replace(plan, template=template, folds=folds, alignments=alignments)

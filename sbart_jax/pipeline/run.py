@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..inference import estimator
+from ..inference.estimate import Batch
 from ..results.result import Result
 from ..spectra.catalog import Catalog, Input
 from ..support.columns import Columns
@@ -64,10 +65,23 @@ def run(
 
 
 def run_catalog(
-    catalog: Catalog, settings: Settings, *, progress: bool = False, out: PathLike | None = None
+    catalog: Catalog,
+    settings: Settings,
+    *,
+    progress: bool = False,
+    out: PathLike | None = None,
+    watch: Callable[[Batch], None] | None = None,
 ) -> Result:
-    keep = partial(examining, partial(estimator(settings.method).keep, settings=settings))
-    eras, excerpts, remarks = measure_eras(catalog, settings, keep, progress=progress, out=out)
+    """`watch` sees each batch of likelihoods too, from any thread."""
+
+    def keep(batch: Batch) -> list[Any]:
+        if watch:
+            watch(batch)
+        return estimator(settings.method).keep(batch, settings)
+
+    eras, excerpts, remarks = measure_eras(
+        catalog, settings, partial(examining, keep), progress=progress, out=out
+    )
     rate, notices = secular_rate([e.era.metas[i] for e in eras for i in e.measurements], settings)
     doubts: list[str] = []
     rows, remarks = [], remarks + Remarks(tuple(notices))

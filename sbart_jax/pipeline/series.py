@@ -2,23 +2,24 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..inference import profile
+from ..inference.estimate import Batch
 from ..model.profiles import Samples, make_profiles
+from ..results.result import Result
 from ..results.series import Series, from_columns
-from ..spectra.catalog import Catalog, Input
-from ..support.columns import Columns
+from ..spectra.catalog import Input
 from ..support.errors import InputError
 from ..support.log import log
 from ..support.settings import Settings, resolve_settings
 from ..tables.storage import check_destination
 from .inputs import read_inputs
-from .run import PathLike, measure_eras, run_catalog
+from .run import PathLike, run_catalog
+from .treatment import Trend
 
 
 def series(
@@ -40,28 +41,25 @@ def series(
     if out is not None:
         check_destination(Path(out), overwrite)
     catalog, chosen = read_inputs(paths, chosen)
-    result = run_catalog(catalog, chosen, progress=progress, out=out)
+    chosen = replace(chosen, precision="float64")
+    found: dict[tuple, Samples] = {}
+
+    def watch(batch: Batch) -> None:
+        for meta, samples in zip(batch.metas, profile.keep(batch, chosen), strict=True):
+            if samples:
+                found[meta.instrument, meta.bjd] = samples
+
+    result = run_catalog(catalog, chosen, progress=progress, out=out, watch=watch)
     if out is not None:
         result.save(out, overwrite=overwrite)
     for notice in result.notices:
         log.warning(notice)
-    found = _profiles(catalog, chosen, progress)
-    return _on_the_scale_of(result.tables["rvs"], found, chosen.surrogate_tolerance)
+    return _on_the_scale_of(result, found, chosen.surrogate_tolerance)
 
 
-def _profiles(catalog: Catalog, settings: Settings, progress: bool) -> dict[tuple, Samples]:
-    """By era and date."""
-    settings = replace(settings, method="laplace", precision="float64", lines=False)
-    keep = partial(profile.keep, settings=settings)
-    return {
-        (measured.era.name, measured.era.metas[index].bjd): measurement.kept
-        for measured in measure_eras(catalog, settings, lambda _: keep, progress=progress)[0]
-        for index, measurement in measured.measurements.items()
-        if measurement.kept
-    }
-
-
-def _on_the_scale_of(rvs: Columns, found: dict[tuple, Samples], tolerance: float) -> Series:
+def _on_the_scale_of(result: Result, found: dict[tuple, Samples], tolerance: float) -> Series:
+    """`found` goes by era and date."""
+    rvs = result.tables["rvs"]
     keys = list(zip(rvs["instrument"].tolist(), rvs["bjd"].tolist(), strict=True))
     usable = np.isfinite(rvs["rv"]) & np.array([key in found for key in keys])
     if not usable.all():
@@ -80,5 +78,7 @@ def _on_the_scale_of(rvs: Columns, found: dict[tuple, Samples], tolerance: float
     for row in np.flatnonzero(usable):
         low, high, values = found[keys[row]]
         moved = Samples(low - rvs["secular"][row], high - rvs["secular"][row], values)
-        samples.append(profile.blurred(moved, rvs["drift_err"][row], tolerance))
+        trend = Trend(*result.templates[keys[row][0]].recipe.trend)
+        blur = np.hypot(rvs["drift_err"][row], trend.error_at(rvs["berv"][row]))
+        samples.append(profile.blurred(moved, blur, tolerance))
     return from_columns({name: rvs[name][usable] for name in rvs}, make_profiles(samples))

@@ -70,6 +70,9 @@ def refined_weather(
         if not held:
             era = _expecting(era, atmosphere, fits)
         weather = _corrected(era, examples, fits)
+        # The verdict rests on a fit that expects little.
+        if why_not(weather):
+            break
     return weather
 
 

@@ -57,6 +57,12 @@ def to_pixels(exposure: Exposure) -> Pixels:
     return Pixels(log_wavelength, flux, error, good, blaze)
 
 
+def best_snr(pixels: Pixels) -> float:
+    """The mean S/N of a pixel, in the order where it is highest."""
+    sums = (pixels.good * pixels.flux / pixels.error).sum(axis=1, dtype=float)
+    return float((sums / np.maximum(pixels.good.sum(axis=1), _FEWEST_PIXELS)).max())
+
+
 def _is_plausible(wavelength: np.ndarray) -> np.ndarray:
     return (wavelength > _PLAUSIBLE[0]) & (wavelength < _PLAUSIBLE[1])
 

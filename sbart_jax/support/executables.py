@@ -25,7 +25,7 @@ _thread = threading.local()
 
 
 def path_for(kernel: Callable[..., Any], devices: tuple[Any, ...], details: Any) -> Path | None:
-    """Where one of the package's kernels for a CPU is kept; None for any other, or with no cache."""
+    """Where one of our kernels for a CPU is kept; None for any other, or with no cache."""
     settings = jax.config.values
     folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
     ours = kernel.__module__.startswith(f"{_PACKAGE.name}.") and "<" not in kernel.__qualname__

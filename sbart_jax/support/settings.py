@@ -220,7 +220,7 @@ class Settings:
     device: str = option(
         "auto",
         str,
-        "Where JAX computes. All devices of the kind are used.",
+        "Where JAX computes, on all devices of the kind. A TPU lacks float64, and is refused.",
         choices=("auto", "cpu", "gpu", "tpu"),
     )
     precision: str = option(

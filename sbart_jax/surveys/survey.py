@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 PathLike = str | os.PathLike[str]
-_OF_ONE_STAR = ("parallax", "pm_ra", "pm_dec", "systemic_rv")
+_OF_ONE_STAR = ("ra", "dec", "parallax", "pm_ra", "pm_dec", "systemic_rv")
 
 
 def survey(
@@ -119,9 +119,7 @@ def _by_star(
     if settings.star:
         stars = [star for star in stars if canonical_name(settings.star) in star.aliases]
     if not stars:
-        raise InputError(
-            f"no usable e2ds or S2D spectrum of {settings.star or 'any star'} was found"
-        )
+        raise InputError(f"no usable spectrum of {settings.star or 'any star'} was found")
     for name in _OF_ONE_STAR:
         if len(stars) > 1 and getattr(settings, name) is not None:
             raise InputError(f"{name} belongs to one star: give it in a --star-settings file")

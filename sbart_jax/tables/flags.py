@@ -9,8 +9,11 @@ FLAGS = {
     "(--template FILE takes a saved one).",
     "no_orders": "none of the series' orders is usable in them, likely for want of light, so no "
     "velocity is given. Try --order-selection information.",
-    "poor_tellurics": "the model of the atmosphere fits them far worse than the others; cloud or "
-    "a wrong wavelength scale can do that. Leave them out, or compare with --tellurics builtin.",
+    "poor_tellurics": "the model of the atmosphere does not fit them, so its lines are masked. An "
+    "earlier correction or a wrong wavelength scale can do that. Leave them out, or compare with "
+    "--tellurics builtin.",
+    "weak_signal": "their lines hardly stand out of the noise and there is no CCF, so the search "
+    "may have found a false peak. Leave them out, or give each a rough ccf_rv.",
     **FAULTS,
 }
 for _flags in [each.flags for each in DIAGNOSTICS] + [dict(e.flags) for e in ESTIMATORS.values()]:

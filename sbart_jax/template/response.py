@@ -18,6 +18,7 @@ _STAR_KNOTS = 8  # in the width of a line
 _FINEST_STAR_STEP = 4.7e3  # m/s
 _RESPONSE_STEP = 20e3  # m/s between its knots
 _ROUGHNESS = np.geomspace(1e-5, 3e-3, 6)  # trial rms of its third differences
+_DEGREE = 2  # of each exposure's polynomial. It hides the response's terms up to one degree more.
 _TRIAL_ORDERS = 5
 _LEAST_SNR = 5.0  # of a bin, so that its logarithm is unbiased
 _ENDS = 0.015  # of an order, where a response is ragged. They are left out.
@@ -79,9 +80,9 @@ def binned(spectrum: Spectrum, rv: float, size: int) -> Binned:
 
 
 def learn_response(
-    exposures: Sequence[Binned], pixels: int, size: int, line_width: float, degree: int
+    exposures: Sequence[Binned], pixels: int, size: int, line_width: float
 ) -> Learnt | None:
-    """`pixels` is the length of an order, `size` that of a bin, and `degree` the continuum's.
+    """`pixels` is the length of an order, and `size` that of a bin.
 
     None if no order has enough signal.
     """
@@ -96,7 +97,7 @@ def learn_response(
 
     def fit(order: int, roughness: float) -> _OrderFit:
         own = Binned(*(values[order] for values in data))
-        return _fit_order(own, centres, knots + 3, line_width, degree, roughness)
+        return _fit_order(own, centres, knots + 3, line_width, roughness)
 
     trials = orders[np.unique(np.linspace(0, len(orders) - 1, 2 * _TRIAL_ORDERS + 1).astype(int))]
     trials = trials[1::2] if len(trials) > 1 else trials
@@ -117,7 +118,7 @@ def learn_response(
     response = np.ones((len(data.weight), pixels), np.float32)
     for order, each in zip(orders, fits, strict=True):
         ripples = on_detector @ (each.response @ np.append(-shifts, 1))
-        arch = _arch(data.log_flux[order], data.weight[order], ripples, size, degree)
+        arch = _arch(data.log_flux[order], data.weight[order], ripples, size)
         seen = np.convolve(~data.weight[order].any(axis=0), np.ones(3), "same") == 0
         seen = np.pad(seen.repeat(size), (0, pixels % size))
         highest = (ripples + arch)[seen].max(initial=-np.inf)
@@ -125,18 +126,16 @@ def learn_response(
     return Learnt(response, covariance)
 
 
-def _arch(
-    log_flux: np.ndarray, weight: np.ndarray, ripples: np.ndarray, size: int, degree: int
-) -> np.ndarray:
+def _arch(log_flux: np.ndarray, weight: np.ndarray, ripples: np.ndarray, size: int) -> np.ndarray:
     """The polynomial that the fit leaves open, set so that the order comes out flat."""
     along = np.linspace(-1, 1, len(ripples))
     centres = size * np.arange(log_flux.shape[1]) + size // 2
     share = (weight > 0).mean(axis=0)
     level = (weight * log_flux).sum(axis=1) / np.maximum(weight.sum(axis=1), 1)
     mean = ((weight > 0) * (log_flux - level[:, None])).mean(axis=0) / np.maximum(share, 1e-9)
-    terms = np.polynomial.legendre.legvander(along, degree)
+    terms = np.polynomial.legendre.legvander(along, _DEGREE + 1)
     rows = share[:, None] * terms[centres]
-    normal = rows.T @ terms[centres] + _RIDGE * np.eye(degree + 1)
+    normal = rows.T @ terms[centres] + _RIDGE * np.eye(_DEGREE + 2)
     return terms @ np.linalg.solve(normal, rows.T @ (mean - ripples[centres]))
 
 
@@ -153,7 +152,7 @@ def _splines(position: np.ndarray, size: int, derivative: bool = False) -> Any:
 
 
 def _fit_order(
-    data: Binned, centres: np.ndarray, size: int, line_width: float, degree: int, roughness: float
+    data: Binned, centres: np.ndarray, size: int, line_width: float, roughness: float
 ) -> _OrderFit:
     """`data` is (exposures, bins), and `centres` are the bins' places among `size` knots."""
     from scipy import sparse
@@ -164,7 +163,7 @@ def _fit_order(
     step = max(_star_step(line_width) / SPEED_OF_LIGHT, 1.4 * pixel)
     position = (data.log_wavelength - data.log_wavelength.min()).ravel() / step
     star = int(position.max()) + 4
-    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, bins), degree)
+    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, bins), _DEGREE)
     design = sparse.hstack(
         [
             _splines(np.tile(centres, exposures), size),

@@ -57,10 +57,14 @@ def describe(
     if not is_echelle:
         return PassedOver(str(location), "raw frame or other product")
     meta = metadata(location, header, image.shape[0])
-    read = partial(
-        _read, image_of(image), _vacuum_at_nodes(header, image.shape), read_variance(header),
-        settings.saturation, meta.drift,
-    )  # fmt: skip
+    try:
+        read = partial(
+            _read, image_of(image), _vacuum_at_nodes(header, image.shape), read_variance(header),
+            settings.saturation, meta.drift,
+        )  # fmt: skip
+    except InputError as error:
+        # It stays a spectrum of its star, so that a survey reports that star as failed.
+        read = partial(_refuse, str(error))
     return SpectrumFile(
         location, instrument_name(header), header.number("MJD-OBS"), meta, image.shape, read,
         header.text(f"{drs} BLAZE FILE"),
@@ -143,6 +147,10 @@ def _bisector_span(ccf: np.ndarray) -> float:
     )
     top, bottom = ((red - blue) / 2).reshape(2, -1).mean(axis=1)
     return float(top - bottom)
+
+
+def _refuse(reason: str, stream: IO[bytes], berv: float) -> Arrays:
+    raise InputError(reason)
 
 
 def _read(
