@@ -92,7 +92,7 @@ def test_taking_data_out_of_a_smooth_fit_equals_a_dense_fit_without_them(seed):
                 band_of(basis.T @ basis, 3),
                 whole,
                 band_of(gone.T @ gone, 3),
-                gone.T @ (y[:100] - gone @ whole),
+                gone.T @ y[:100],
                 covariance @ kept.T @ y[100:],
                 np.diag(at_knots @ covariance @ at_knots.T),
             )

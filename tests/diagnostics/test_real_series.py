@@ -10,14 +10,6 @@ import sbart_jax
 from sbart_jax.spectra.catalog import make_catalog, take_inventory
 
 
-@pytest.mark.parametrize("name", ["hd189733", "lhs3154", "hd149026"])
-def test_a_good_series_is_seldom_flagged(shared, name):
-    result = sbart_jax.run(shared / "data" / name)
-    assert len({row for rows in flagged(result).values() for row in rows}) <= 0.04 * len(
-        result.table
-    )
-
-
 def test_faults_put_into_real_spectra_are_found(shared):
     settings = sbart_jax.Settings()
     catalog = make_catalog(take_inventory(shared / "data/gj699", settings), settings)

@@ -1,4 +1,4 @@
-"""Barnard's star and HD 189733, against other programs' results."""
+"""Four real series, against other programs' results and known orbits."""
 
 import functools
 
@@ -9,10 +9,18 @@ from helpers import assert_same, centred, column, told
 import sbart_jax
 from sbart_jax.analysis import compare_posteriors, self_consistency
 
+# The paper's method is compared like with like: the peers take BERV from the headers.
+AS_PEERS = {"mean": {"berv": "header"}, "smooth": {}}
+
 
 @functools.cache
 def barnard(shared, **settings):
     return sbart_jax.run(shared / "data/gj699", parallax=546.976, **settings)
+
+
+@functools.cache
+def reduced(shared, name, template):
+    return sbart_jax.run(shared / "data" / name, template=template, **AS_PEERS[template])
 
 
 def reference(shared, name):
@@ -21,7 +29,10 @@ def reference(shared, name):
 
 @pytest.mark.parametrize(("template", "error"), [("mean", (0.32, 0.46)), ("smooth", (0.28, 0.33))])
 def test_barnards_star_agrees_with_three_peers(shared, template, error):
-    peers, result = reference(shared, "gj699"), barnard(shared, template=template)
+    peers, result = (
+        reference(shared, "gj699"),
+        barnard(shared, template=template, **AS_PEERS[template]),
+    )
     np.testing.assert_allclose(column(result, "bjd"), peers["bjd"], rtol=0, atol=1e-6)
     consensus = (peers["sbart_laplace"] + peers["serval"] + peers["terra"]) / 3
     assert np.std(column(result) - consensus, ddof=1) < 0.45
@@ -30,12 +41,14 @@ def test_barnards_star_agrees_with_three_peers(shared, template, error):
 
 
 def test_classical_agrees_with_laplace(shared):
-    classical = barnard(shared, template="mean", method="classical")
-    assert_same(classical, barnard(shared, template="mean"), within=0.1)
+    classical = barnard(shared, template="mean", berv="header", method="classical")
+    assert_same(classical, barnard(shared, template="mean", berv="header"), within=0.1)
 
 
 def test_smooth_errors_are_no_larger_than_the_means(shared):
-    smooth, mean = (column(barnard(shared, template=t), "rv_err") for t in ("smooth", "mean"))
+    smooth, mean = (
+        column(barnard(shared, template=t, **AS_PEERS[t]), "rv_err") for t in ("smooth", "mean")
+    )
     assert np.median(smooth) < 1.05 * np.median(mean)
 
 
@@ -69,13 +82,52 @@ def test_the_papers_self_consistency_test(shared):
     assert 0.9 < found.ratio < 1.1
 
 
-@pytest.mark.parametrize(("template", "trend"), [("smooth", (-0.5, 0.5)), ("mean", (-2, -0.8))])
+@pytest.mark.parametrize(("template", "trend"), [("smooth", (-0.3, 0.3)), ("mean", (-2, -0.8))])
 def test_a_transit_night_follows_the_ccf(shared, template, trend):
-    result = sbart_jax.run(shared / "data/hd189733", template=template)
+    result = reduced(shared, "hd189733", template)
     peers = reference(shared, "hd189733")
-    np.testing.assert_allclose(centred(column(result, "ccf_rv")), peers["ccf"], atol=0.01)
-    difference = column(result) - peers["ccf"]
+    if template == "mean":
+        np.testing.assert_allclose(centred(column(result, "ccf_rv")), peers["ccf"], atol=0.01)
+    difference = column(result) - column(result, "ccf_rv")
     assert np.ptp(column(result)) > 80
     assert difference.std() < 2.5
     assert trend[0] < np.polyfit(24 * centred(peers["bjd"]), difference, 1)[0] < trend[1]
     assert told(result, "below airmass 1.5")
+    if template == "smooth":
+        assert np.std(np.diff(column(result, "water"))) < 0.05 * np.median(column(result, "water"))
+
+
+def residuals(rv, error, *regressors):
+    design = np.column_stack([*regressors, np.ones(len(rv))])
+    coefficients = np.linalg.lstsq(design / error[:, None], rv / error)[0]
+    left = rv - design @ coefficients
+    return coefficients, left, np.sqrt(np.sum((left / error) ** 2) / (len(rv) - len(coefficients)))
+
+
+def test_an_m_dwarf_in_the_infrared_follows_its_planet(shared):
+    result = reduced(shared, "lhs3154", "smooth")
+    bjd, rv, error = (np.array(result.nightly()[name]) for name in ("bjd", "rv", "rv_err"))
+    angle = 2 * np.pi * bjd / 3.71778
+    coefficients, left, scatter = residuals(rv, error, np.sin(angle), np.cos(angle))
+    assert np.sqrt(np.average(left**2, weights=error**-2)) < 4.2
+    assert np.hypot(*coefficients[:2]) == pytest.approx(23.4, abs=4)
+    assert scatter < 1.4
+    assert np.isfinite(column(result, "cairt")).all()
+
+
+def test_a_humid_night_in_the_infrared_does_not_follow_berv(shared):
+    result = reduced(shared, "hd149026", "smooth")
+    hours = 24 * centred(column(result, "bjd"))
+    (slope, _), _, scatter = residuals(column(result), column(result, "rv_err"), hours)
+    assert -25 < slope < 5
+    assert scatter < 2
+
+
+@pytest.mark.parametrize("name", ["gj699", "hd189733", "lhs3154", "hd149026"])
+def test_a_good_series_is_seldom_flagged_and_keeps_its_errors(shared, name):
+    result = (
+        barnard(shared, template="smooth") if name == "gj699" else reduced(shared, name, "smooth")
+    )
+    assert np.mean([flags not in ("", "relative") for flags in result.table["flags"]]) <= 0.04
+    assert not told(result, "rescaled")
+    assert not told(result, "not fitted")

@@ -9,11 +9,11 @@ from helpers import assert_same, column
 
 import sbart_jax
 
-V1 = Path(__file__).resolve().parents[1] / "stored/v1"
+V1, V2 = (Path(__file__).resolve().parents[1] / "stored" / name for name in ("v1", "v2"))
 
 
-def stored_exposures():
-    with np.load(V1 / "spectra.npz") as arrays:
+def stored_exposures(folder=V1):
+    with np.load(folder / "spectra.npz") as arrays:
         return [
             sbart_jax.Exposure(**{name: arrays[name][index] for name in arrays})
             for index in range(len(arrays["bjd"]))
@@ -50,3 +50,30 @@ def test_a_version_1_template_still_gives_its_velocities(kind):
     again = sbart_jax.run(stored_exposures(), template=template, **settings)
     # The smooth sample's velocities are means of few draws.
     assert_same(again, stored, within=0.3 * column(stored, "rv_err").min())
+
+
+def test_a_version_2_result_opens_whole_and_saves_again(tmp_path):
+    sbart_jax.load(V2 / "fitted").save(tmp_path)
+    for result in map(sbart_jax.load, (V2 / "fitted", tmp_path)):
+        tables = {"rvs": result.table, "orders": result.orders, "lines": result.lines}
+        for name, table in tables.items():
+            with (V2 / "fitted" / f"{name}.csv").open() as file:
+                rows = list(csv.DictReader(file))
+            assert set(rows[0]) <= set(table.colnames)
+            np.testing.assert_array_equal(table["rv"], [float(row["rv"] or "nan") for row in rows])
+        (template,) = result.templates.values()
+        assert [member.fold for member in template.members] == [0, 1, 2, 0, 1, 2]
+        assert template.recipe.noise_scale == pytest.approx(2, rel=0.1)
+        source = stored_exposures(V2)[0]
+        assert 0.6 < result.transmittance(0, source.wavelength).min() < 0.9
+
+
+def test_a_version_2_template_still_gives_its_velocities():
+    """With none of the settings that it was made with, and without the blaze."""
+    again, stored = (
+        sbart_jax.run(stored_exposures(V2), template=V2 / "fitted"),
+        sbart_jax.load(V2 / "fitted"),
+    )
+    assert np.ptp(column(stored, "secular")) > 1
+    for name in ("rv", "rv_err", "water"):
+        np.testing.assert_allclose(column(again, name), column(stored, name), rtol=0, atol=0.01)

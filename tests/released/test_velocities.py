@@ -23,7 +23,8 @@ def test_the_released_settings_give_the_released_velocities(case, request):
         spectra = request.getfixturevalue("shared") / "data" / series
         options = {"parallax": 546.976} if series == "gj699" else {}
     result = sbart_jax.run(spectra, template=template, method=method, **options, **AS_RELEASED)
-    # Two runs of 4,000 effective draws differ by 0.022σ.
-    within = 0.1 * column(result, "rv_err") if method in ("nuts", "vi") else 1e-3
+    # Two runs of 4,000 effective draws differ by 0.022σ. Summing the template in the pass that
+    # aligns moves a zero point by up to 2 mm/s.
+    within = 0.1 * column(result, "rv_err") if method in ("nuts", "vi") else 2e-3
     for name, expected in RECORDED[case].items():
         np.testing.assert_array_less(np.abs(column(result, name) - expected), within)

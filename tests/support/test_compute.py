@@ -33,7 +33,8 @@ print(json.dumps([len(batch.sharding.device_set), list(sbart_jax.run(sys.argv[1]
 
 
 def test_sharding_over_devices_gives_equal_results(clean_folder, clean):
-    forced = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    flags = os.environ.get("XLA_FLAGS", "")
+    forced = os.environ | {"XLA_FLAGS": f"{flags} --xla_force_host_platform_device_count=4"}
     done = python("-c", SHARDED, clean_folder, env=forced | {"JAX_PLATFORMS": "cpu"})
     assert done.returncode == 0, done.stderr
     devices, rv = json.loads(done.stdout)
