@@ -19,6 +19,7 @@ import sbart_jax
 from sbart_jax.model import keplerian, keplerian_model
 
 PERIODS = (3.71, 3.725)  # days: the periodogram's peak
+PUBLISHED_PERIOD = 3.71778  # days. Both sets are folded on it, so that neither is favoured.
 ORBIT = ("period", "amplitude", "eccentricity", "omega", "periastron")
 
 
@@ -61,7 +62,7 @@ def draw(series, published):
     period, amplitude = draws["period"], draws["amplitude"]
     print(f"P = {period.mean():.5f} ± {period.std():.5f} d")
     visits, epoch = published["bjd"], series.bjd.mean()
-    phase, fine = (visits - epoch) / period.mean() % 1, np.linspace(0, 1, 200)
+    phase, fine = (visits - epoch) / PUBLISHED_PERIOD % 1, np.linspace(0, 1, 200)
     era = np.unique(series.instrument, return_inverse=True)[1]
     ours = by_visit(series, series.rv - draws["offset"].mean(axis=0)[era], visits)
 
@@ -70,16 +71,14 @@ def draw(series, published):
     theirs = published["rv"], published["rv_err"]
     draw_visits(top[0], bottom[0], "Published (HPF-SERVAL)", "0.45", phase, *theirs)
     draw_visits(top[1], bottom[1], "sbart-jax", "C0", phase, *ours)
-    curves = keplerian(epoch + fine[:, None] * period.mean(), *(draws[name] for name in ORBIT))
+    curves = keplerian(epoch + fine[:, None] * PUBLISHED_PERIOD, *(draws[name] for name in ORBIT))
     label = f"Keplerian of K = {amplitude.mean():.1f} ± {amplitude.std():.1f} m/s (90% band)"
     top[1].fill_between(fine, *np.percentile(curves, (5, 95), axis=1), alpha=0.25, label=label)
     print(label)
     top[1].legend(frameon=False, fontsize=9)
     top[0].set_ylabel("Velocity, m/s")
     bottom[0].set_ylabel("Residual, m/s")
-    figure.suptitle(
-        f"The {period.mean():.3f}-day planet of LHS 3154, from the same {len(visits)} visits of HPF"
-    )
+    figure.suptitle(f"The 3.7-day planet of LHS 3154, from the same {len(visits)} visits of HPF")
     return figure
 
 

@@ -49,7 +49,7 @@ def with_learnt_response(
     places = [np.median(each.log_wavelength) for each in exposures.values()]
     if len(places) < _FEWEST_EXPOSURES or SPEED_OF_LIGHT * np.ptp(places) < _LEAST_MOVEMENT:
         return era, Remarks()
-    learnt = learn_response(list(exposures.values()), era.shape[1], size, line_width)
+    learnt = learn_response(era.compute, list(exposures.values()), era.shape[1], size, line_width)
     if learnt is None:
         return era, Remarks()
     bervs = np.array([era.metas[index].berv for index in exposures])

@@ -4,6 +4,8 @@ First the star's lines count as noise. Then each exposure takes its star from th
 """
 
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +13,14 @@ import numpy as np
 from ..atmosphere import verdict
 from ..atmosphere.atmosphere import Atmosphere
 from ..atmosphere.beliefs import first_belief, later_belief, typical_air
-from ..atmosphere.fit import AirFit
+from ..atmosphere.fit import AirFit, Belief
 from ..atmosphere.tables import depths_between
 from ..atmosphere.windows import Cutout, choose_windows
+from ..spectra.exposure import Metadata
 from ..spectra.pixels import Pixels
 from ..support.constants import log_factor
 from .era import Era
 from .tellurics import with_air
-
-_ROUNDS = 2
 
 
 class Weather(NamedTuple):
@@ -55,25 +56,24 @@ def refined_weather(
     atmosphere = era.treatment.atmosphere
     if atmosphere is None or len(velocities) < 2:
         return weather
-    cutouts = {i: atmosphere.cutout(examples[i], era.metas[i].berv) for i in velocities}
 
-    def refit(index: int) -> AirFit:
-        others = [(weather.pixels[i], rv) for i, rv in velocities.items() if i != index]
-        star = _star(others, atmosphere.windows.order, cutouts[index], velocities[index])
-        meta, typical = era.metas[index], era.treatment.typical_air
-        assert typical is not None
-        belief = later_belief(meta, typical) if held else first_belief(meta, era.resolution)
-        return atmosphere.fit(cutouts[index], star, belief, weather.fits[index].state)
+    def refitted(last: Weather, belief: Callable[[Metadata], Belief]) -> dict[int, AirFit]:
+        def refit(index: int) -> AirFit:
+            meta = era.metas[index]
+            cutout = atmosphere.cutout(examples[index], meta.berv)
+            others = [(last.pixels[i], rv) for i, rv in velocities.items() if i != index]
+            star = _star(others, atmosphere.windows.order, cutout, velocities[index])
+            return atmosphere.fit(cutout, star, belief(meta), last.fits[index].state)
 
-    for held in np.arange(_ROUNDS) == _ROUNDS - 1:
-        fits = dict(zip(velocities, era.compute.map(refit, velocities), strict=True))
-        if not held:
-            era = _expecting(era, atmosphere, fits)
-        weather = _corrected(era, examples, fits)
-        # The verdict rests on a fit that expects little.
-        if why_not(weather):
-            break
-    return weather
+        return dict(zip(velocities, era.compute.map(refit, velocities), strict=True))
+
+    # The verdict rests on a fit that expects little. Then the era's profile is held.
+    free = refitted(weather, partial(first_belief, resolution=era.resolution))
+    weather = _corrected(_expecting(era, atmosphere, free), examples, free)
+    if why_not(weather) or (typical := weather.era.treatment.typical_air) is None:
+        return weather
+    held = refitted(weather, partial(later_belief, typical=typical))
+    return _corrected(weather.era, examples, held)
 
 
 def why_not(weather: Weather) -> str:

@@ -53,10 +53,11 @@ def corrected(result: ResultRecord, row: int, source: Input | None) -> Exposure:
     uncertainty = model_error(fitted_air(result, row))
     exposure = spectrum_of(result, row, source)
     passed = transmittance(result, row, exposure.wavelength)
+    scale = result.templates[result.tables["rvs"]["instrument"][row]].recipe.noise_scale
     passed[passed < LEAST_TRANSMITTANCE] = np.nan
     with np.errstate(invalid="ignore"):
         flux = np.where(exposure.error > 0, exposure.flux / passed, np.nan)
-        error = np.hypot(exposure.error, uncertainty * (1 - passed) * flux) / passed
+        error = np.hypot(scale * exposure.error, uncertainty * (1 - passed) * flux) / passed
     return replace(exposure, flux=flux, error=error)
 
 

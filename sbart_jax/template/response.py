@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.bspline import basis
 from ..core.placement import Spectrum
+from ..support.compute import Compute
 from ..support.constants import SPEED_OF_LIGHT, log_factor
 
 _STAR_KNOTS = 8  # in the width of a line
@@ -80,7 +81,7 @@ def binned(spectrum: Spectrum, rv: float, size: int) -> Binned:
 
 
 def learn_response(
-    exposures: Sequence[Binned], pixels: int, size: int, line_width: float
+    compute: Compute, exposures: Sequence[Binned], pixels: int, size: int, line_width: float
 ) -> Learnt | None:
     """`pixels` is the length of an order, and `size` that of a bin.
 
@@ -99,17 +100,14 @@ def learn_response(
         own = Binned(*(values[order] for values in data))
         return _fit_order(own, centres, knots + 3, line_width, roughness)
 
-    trials = orders[np.unique(np.linspace(0, len(orders) - 1, 2 * _TRIAL_ORDERS + 1).astype(int))]
-    trials = trials[1::2] if len(trials) > 1 else trials
-    evidence = [
-        [fit(order, trial).log_evidence for trial in _ROUGHNESS] for order in trials.tolist()
-    ]
-    roughness = _ROUGHNESS[int(np.median(np.argmax(evidence, axis=1)))]
-    fits = [fit(order, roughness) for order in orders.tolist()]
+    def best_trial(order: int) -> int:
+        return int(np.argmax([fit(order, trial).log_evidence for trial in _ROUGHNESS]))
+
+    trials = [part[len(part) // 2] for part in np.array_split(orders, _TRIAL_ORDERS) if len(part)]
+    roughness = _ROUGHNESS[int(np.median(list(compute.map(best_trial, trials))))]
+    fits = list(compute.map(lambda order: fit(order, roughness), orders.tolist()))
     # An order that the model does not describe counts less.
-    chi2 = np.array([each.products[-1, -1] for each in fits]) / (data.weight[orders] > 0).sum(
-        (1, 2)
-    )
+    chi2 = [each.products[-1, -1] for each in fits] / (data.weight[orders] > 0).sum(axis=(1, 2))
     excess = np.maximum(chi2 / np.median(chi2), 1) ** 4
     products = np.sum([each.products / by for each, by in zip(fits, excess, strict=True)], axis=0)
     about_mean = np.eye(len(exposures)) - 1 / len(exposures)
