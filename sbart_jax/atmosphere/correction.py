@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..spectra.pixels import Pixels
+from ..support.programs import compiler_options
 from .fit import AirFit, HostState
 from .tables import depths_between
 from .transmittance import transmittance
@@ -41,5 +42,6 @@ def transmittance_at(
         return np.where(known, 1.0, np.nan)
     with jax.enable_x64(True):
         row = log_wavelength.reshape(1, -1)
-        passed = jax.jit(transmittance)(depths.blocks, state, row, np.asarray(depths.first))
+        compiled = jax.jit(transmittance, compiler_options=compiler_options())
+        passed = compiled(depths.blocks, state, row, np.asarray(depths.first))
     return np.where(known, np.asarray(passed, float).reshape(known.shape), np.nan)

@@ -14,6 +14,14 @@ from .devices import memory_needed
 from .version import __version__
 
 AXIS = "exposures"
+OPTIONS = {
+    # JAX 0.10's older code generator compiles our kernels in half the time, and they run faster.
+    "xla_cpu_use_fusion_emitters": False,
+    # Sharing one kernel's compilation among threads costs more than compiling two side by side.
+    "xla_cpu_parallel_codegen_split_count": 1,
+    # This library gains us nothing, and can crash the process (JAX's issues 39257 and 40412).
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 class Program:
@@ -76,7 +84,7 @@ class Program:
             ),
             batches,
         )
-        return jax.jit(function, compiler_options=_compiler_options()).lower(*shapes)
+        return jax.jit(function, compiler_options=compiler_options()).lower(*shapes)
 
 
 @cache
@@ -89,13 +97,14 @@ def mesh_of(devices: tuple[Any, ...]) -> Mesh:
 
 
 @cache
-def _compiler_options() -> dict[str, Any]:
-    """On a CPU, JAX 0.10's older code generator compiles our kernels in half the time, and they
-    run faster. Later versions have no such option. Sharing one kernel among threads costs more
-    than compiling two side by side."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+def compiler_options() -> dict[str, Any]:
+    """Those of ours that this version of JAX knows."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda x: x, compiler_options={name: OPTIONS[name]}).lower(0).compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in OPTIONS.items() if is_known(name)}
