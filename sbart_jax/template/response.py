@@ -23,6 +23,7 @@ _DEGREE = 2  # of each exposure's polynomial. It hides the response's terms up t
 _TRIAL_ORDERS = 5
 _LEAST_SNR = 5.0  # of a bin, so that its logarithm is unbiased
 _ENDS = 0.015  # of an order, where a response is ragged. They are left out.
+_MOST_ROUNDS, _SETTLED = 4, 1e-3  # of a line's width
 _RIDGE = 1e-2
 
 
@@ -105,14 +106,13 @@ def learn_response(
 
     trials = [part[len(part) // 2] for part in np.array_split(orders, _TRIAL_ORDERS) if len(part)]
     roughness = _ROUGHNESS[int(np.median(list(compute.map(best_trial, trials))))]
-    fits = list(compute.map(lambda order: fit(order, roughness), orders.tolist()))
-    # An order that the model does not describe counts less.
-    chi2 = [each.products[-1, -1] for each in fits] / (data.weight[orders] > 0).sum(axis=(1, 2))
-    excess = np.maximum(chi2 / np.median(chi2), 1) ** 4
-    products = np.sum([each.products / by for each, by in zip(fits, excess, strict=True)], axis=0)
-    about_mean = np.eye(len(exposures)) - 1 / len(exposures)
-    covariance = np.linalg.pinv(about_mean @ products[:-1, :-1] @ about_mean, rtol=1e-9)
-    shifts = covariance @ products[:-1, -1]
+    for _ in range(_MOST_ROUNDS):
+        fits = list(compute.map(lambda order: fit(order, roughness), orders.tolist()))
+        shifts, covariance = _shifts(fits, (data.weight[orders] > 0).sum(axis=(1, 2)))
+        # Noise in the star's slope makes each step fall short.
+        if np.abs(shifts).max() < _SETTLED * line_width:
+            break
+        data.log_wavelength[:] -= log_factor(shifts)[:, None]
     response = np.ones((len(data.weight), pixels), np.float32)
     for order, each in zip(orders, fits, strict=True):
         ripples = on_detector @ (each.response @ np.append(-shifts, 1))
@@ -122,6 +122,17 @@ def learn_response(
         highest = (ripples + arch)[seen].max(initial=-np.inf)
         response[order] = np.exp(np.where(seen, ripples + arch, -np.inf) - np.nan_to_num(highest))
     return Learnt(response, covariance)
+
+
+def _shifts(fits: list[_OrderFit], bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What the velocities lack about their mean in m/s, and its covariance."""
+    # An order that the model does not describe counts less.
+    chi2 = [each.products[-1, -1] for each in fits] / bins
+    excess = np.maximum(chi2 / np.median(chi2), 1) ** 4
+    products = np.sum([each.products / by for each, by in zip(fits, excess, strict=True)], axis=0)
+    about_mean = np.eye(len(products) - 1) - 1 / (len(products) - 1)
+    covariance = np.linalg.pinv(about_mean @ products[:-1, :-1] @ about_mean, rtol=1e-9)
+    return covariance @ products[:-1, -1], covariance
 
 
 def _arch(log_flux: np.ndarray, weight: np.ndarray, ripples: np.ndarray, size: int) -> np.ndarray:
