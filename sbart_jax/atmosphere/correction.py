@@ -24,11 +24,22 @@ def model_error(fit: AirFit) -> float:
 def divided(pixels: Pixels, passed: np.ndarray, fit: AirFit) -> Pixels:
     """With the deep cores masked, and the model's uncertainty in the errors."""
     good = pixels.good & (passed >= LEAST_TRANSMITTANCE)
-    gain = 1 / np.maximum(passed, LEAST_TRANSMITTANCE).astype(pixels.flux.dtype, copy=False)
+    # In place, since fresh arrays of this size cost more than the arithmetic.
+    gain = np.maximum(passed, LEAST_TRANSMITTANCE, dtype=pixels.flux.dtype)
+    np.reciprocal(gain, out=gain)
     # In units of the error, since the square of a flux in physical units can underflow.
-    doubt = model_error(fit) * (gain - 1) * pixels.flux / pixels.error
-    error = gain * pixels.error * np.sqrt(1 + doubt**2)
-    return pixels._replace(flux=good * gain * pixels.flux, error=error, good=good)
+    error = gain - 1
+    error *= pixels.flux
+    error /= pixels.error
+    error *= error
+    error *= model_error(fit) ** 2
+    error += 1
+    np.sqrt(error, out=error)
+    error *= gain
+    error *= pixels.error
+    gain *= pixels.flux
+    gain[~good] = 0
+    return pixels._replace(flux=gain, error=error, good=good)
 
 
 def transmittance_at(

@@ -8,7 +8,7 @@ from ..spectra.pixels import Pixels, to_pixels
 from ..support.errors import InputError
 from ..template.record import checksum
 
-CACHE_BYTES = 256 * 2**20  # Exposures beyond this are read again in each pass.
+CACHE_BYTES = 384 * 2**20  # Exposures beyond this are read again in each pass.
 
 
 class Store:
@@ -31,7 +31,8 @@ class Store:
         except InputError as error:
             self._unreadable[index] = str(error)
             return None
-        self._checksums[index] = checksum(pixels)
+        if index not in self._checksums:
+            self._checksums[index] = checksum(pixels)
         size = sum(array.nbytes for array in pixels if array is not None)
         with self._lock:
             if self._cached_bytes + size <= CACHE_BYTES:

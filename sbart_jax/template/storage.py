@@ -17,6 +17,7 @@ from ..core.placement import Curve
 from ..spectra.containers import Location
 from ..support.errors import InputError
 from ..support.text import ascii_escaped
+from .fits_images import Cards, write_images
 from .recipe import Recipe
 from .record import Fit, Knots, Member, TemplateRecord
 
@@ -25,15 +26,13 @@ _TEXTS = {"kind": "KIND", "instrument": "ERA", "variant": "VARIANT", "star": "OB
 
 
 def write_template(template: TemplateRecord, path: Path) -> None:
-    from astropy.io import fits
-
-    primary = fits.PrimaryHDU()
-    primary.header["SBARTFMT"] = FORMAT_VERSION, "sbart-jax format version"
-    primary.header["CONTENT"] = "template"
-    for name, key in _TEXTS.items():
-        primary.header[key] = ascii_escaped(getattr(template, name))
-    primary.header["ABSOLUTE"] = template.absolute, "in the rest frame of the star"
-    primary.header["NPIXELS"] = template.pixels, "pixels in an order of the spectra"
+    primary: Cards = {
+        "SBARTFMT": FORMAT_VERSION,
+        "CONTENT": "template",
+        **{key: ascii_escaped(getattr(template, name)) for name, key in _TEXTS.items()},
+        "ABSOLUTE": bool(template.absolute),  # in the rest frame of the star
+        "NPIXELS": template.pixels,  # in an order of the spectra
+    }
     members = template.members
     arrays = {
         # As an image, since a header card would round them.
@@ -53,9 +52,7 @@ def write_template(template: TemplateRecord, path: Path) -> None:
         arrays["RESPONSE"] = template.response
     if template.fit:
         arrays |= {name.upper(): values for name, values in template.fit._asdict().items()}
-    images = [fits.ImageHDU(np.array(values), name=name) for name, values in arrays.items()]
-    with path.open("wb") as file:
-        fits.HDUList([primary, *images]).writeto(file, checksum="datasum")
+    write_images(path, primary, {name: np.asarray(values) for name, values in arrays.items()})
 
 
 def read_template(path: str | os.PathLike[str]) -> TemplateRecord:
