@@ -78,9 +78,11 @@ class Sky(NamedTuple):
 def relative_transmittance(sky: Sky, water: Number) -> ByPixel:
     """With `water` mm at the zenith, over that with the fitted amount."""
 
-    def transmittance(amount: Number) -> Array:
-        depth = jnp.asarray(amount, jnp.float64) * sky.wet.astype(jnp.float64) + sky.dry
+    def transmittance(amount: Array) -> Array:
+        depth = amount * sky.wet.astype(jnp.float64) + sky.dry
         return 1 - sample(absorbed(depth, sky.profile.astype(jnp.float64)), sky.position)
 
+    # Together, or XLA would spend seconds folding the second into a constant.
+    wanted, fitted = jax.vmap(transmittance)(jnp.array([water, sky.water], jnp.float64))
     # The pixels that this floor touches are masked.
-    return transmittance(water) / jnp.maximum(transmittance(sky.water), 0.01)
+    return wanted / jnp.maximum(fitted, 0.01)
