@@ -14,7 +14,7 @@ def excerpt(era: Era, plan: Plan) -> dict[str, np.ndarray] | None:
     """Columns for one order of the best exposure, in the star's frame."""
     index = ranked(era.metas, list(plan.orders))[0]
     pixels, template = era.pixels(index, plan.alignments[index].air), plan.template
-    if pixels is None:
+    if pixels is None or (raw := era.pixels(index)) is None:
         return None
     order = int(np.abs(plan.log_centres - _SHOWN).argmin())
     observed, flux, good = (
@@ -28,9 +28,9 @@ def excerpt(era: Era, plan: Plan) -> dict[str, np.ndarray] | None:
     fitted = good & np.isfinite(model)
     stellar = era.masks.stellar + log_factor(template.rough_rv)
     masked = [
-        ~good,
+        ~raw.good[order],
         ~intervals.outside(stellar, at_rest[None])[0],
-        ~intervals.outside(era.masks.telluric_all_year, observed[None])[0],
+        ~intervals.outside(era.masks.telluric_all_year, observed[None])[0] | ~good,
     ]
     return {
         "instrument": np.full(len(flux), era.name),
