@@ -104,7 +104,8 @@ def learn_response(
     def best_trial(order: int) -> int:
         return int(np.argmax([fit(order, trial).log_evidence for trial in _ROUGHNESS]))
 
-    trials = [part[len(part) // 2] for part in np.array_split(orders, _TRIAL_ORDERS) if len(part)]
+    parts = np.array_split(orders, min(_TRIAL_ORDERS, len(orders)))
+    trials = [int(part[len(part) // 2]) for part in parts]
     roughness = _ROUGHNESS[int(np.median(list(compute.map(best_trial, trials))))]
     for _ in range(_MOST_ROUNDS):
         fits = list(compute.map(lambda order: fit(order, roughness), orders.tolist()))
