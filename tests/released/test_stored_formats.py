@@ -75,5 +75,7 @@ def test_a_version_2_template_still_gives_its_velocities():
         sbart_jax.load(V2 / "fitted"),
     )
     assert np.ptp(column(stored, "secular")) > 1
-    for name in ("rv", "rv_err", "water"):
+    # The stored run started each exposure from the seed, and this one from the template.
+    assert_same(again, stored, within=0.02 * column(stored, "rv_err").min())
+    for name in ("rv_err", "water"):
         np.testing.assert_allclose(column(again, name), column(stored, name), rtol=0, atol=0.01)
