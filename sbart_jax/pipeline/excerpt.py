@@ -13,9 +13,9 @@ _SHOWN = np.log(5894.6)  # Na D: both stellar and telluric masks fall near it.
 def excerpt(era: Era, plan: Plan) -> dict[str, np.ndarray] | None:
     """Columns for one order of the best exposure, in the star's frame."""
     index = ranked(era.metas, list(plan.orders))[0]
-    pixels, template = era.pixels(index, plan.alignments[index].air), plan.template
-    if pixels is None or (raw := era.pixels(index)) is None:
+    if (raw := era.pixels(index)) is None:
         return None
+    pixels, template = era.corrected(index, raw, plan.alignments[index].air), plan.template
     order = int(np.abs(plan.log_centres - _SHOWN).argmin())
     observed, flux, good = (
         values[order] for values in (pixels.log_wavelength, pixels.flux, pixels.good)

@@ -52,11 +52,21 @@ def run(
     Raises:
         InputError: If a setting is wrong, the inputs are ambiguous, or no spectrum is usable.
     """
-    chosen = resolve_settings(settings, options)
+    return run_and_save(paths, resolve_settings(settings, options), out, overwrite, progress)
+
+
+def run_and_save(
+    paths: Input | Iterable[Input],
+    settings: Settings,
+    out: PathLike | None,
+    overwrite: bool,
+    progress: bool,
+    watch: Callable[[Batch], None] | None = None,
+) -> Result:
+    """`run` with its settings resolved. See `run_catalog` for `watch`."""
     if out is not None:
         check_destination(Path(out), overwrite)
-    catalog, chosen = read_inputs(paths, chosen)
-    result = run_catalog(catalog, chosen, progress=progress, out=out)
+    result = run_catalog(*read_inputs(paths, settings), progress=progress, out=out, watch=watch)
     if out is not None:
         result.save(out, overwrite=overwrite)
     for notice in result.notices:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,7 @@ from ..spectra.catalog import Input
 from ..support.errors import InputError
 from ..support.log import log
 from ..support.settings import Settings, resolve_settings
-from ..tables.storage import check_destination
-from .inputs import read_inputs
-from .run import PathLike, run_catalog
+from .run import PathLike, run_and_save
 from .treatment import Trend
 
 
@@ -37,11 +34,7 @@ def series(
     scale of its `rv` column: drift and secular acceleration are removed, and the drift's error is
     included. An exposure without a velocity is left out, with a warning. No pixels are kept.
     """
-    chosen = resolve_settings(settings, options)
-    if out is not None:
-        check_destination(Path(out), overwrite)
-    catalog, chosen = read_inputs(paths, chosen)
-    chosen = replace(chosen, precision="float64")
+    chosen = replace(resolve_settings(settings, options), precision="float64")
     found: dict[tuple, Samples] = {}
 
     def watch(batch: Batch) -> None:
@@ -49,11 +42,7 @@ def series(
             if samples:
                 found[meta.instrument, meta.bjd] = samples
 
-    result = run_catalog(catalog, chosen, progress=progress, out=out, watch=watch)
-    if out is not None:
-        result.save(out, overwrite=overwrite)
-    for notice in result.notices:
-        log.warning(notice)
+    result = run_and_save(paths, chosen, out, overwrite, progress, watch)
     return _on_the_scale_of(result, found, chosen.surrogate_tolerance)
 
 
