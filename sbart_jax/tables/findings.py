@@ -15,7 +15,7 @@ from ..support.flags import raised
 _TEXTS = ("summary", "action", "advice", "explanation")
 _NAMES = ("finding", "kind", "severity", "instrument", "flagged", "size", *Subject._fields, *_TEXTS)
 _NOBODY = Subject("", math.nan)
-_LEAVE_OUT = re.compile(r"leave (them|it) out", re.IGNORECASE)
+_LEAVE_OUT = re.compile(r"leave (them|it) out|leave out th(is|ese) exposure", re.IGNORECASE)
 _FEWEST_LEFT = 3  # for a template
 _WITHOUT_LEAVING_OUT = {
     "partial_orders": "Use --order-selection common.",
