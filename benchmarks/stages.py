@@ -30,7 +30,7 @@ def clock_stages():
 
     seconds["imports"] = time.perf_counter() - started
     clock(run, "read_inputs", "headers")
-    for stage in ("settle", "build", "measure", "diagnose", "conclude"):
+    for stage in ("prepare", "build", "measure", "diagnose", "conclude"):
         clock(run, stage, stage)
     clock(run.Result, "save", "writing")
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.arrays import Values
 from ..core.likelihood import Likelihood
 from ..inference.estimate import Batch
-from ..inference.mode import find_mode
+from ..inference.map_fit import fit_velocity
 from ..pipeline.build.plan import Plan
 from ..pipeline.inputs import read_inputs
 from ..pipeline.run import reduce_eras
@@ -85,7 +85,7 @@ def _with_noise(likelihood: Likelihood, key: jax.Array) -> Values:
     flux, weight = likelihood.orders.flux, likelihood.orders.weight
     error = jnp.where(weight > 0, weight**-0.5, 0)
     flux += error * jax.random.normal(key, flux.shape, flux.dtype)
-    return find_mode(likelihood._replace(orders=likelihood.orders._replace(flux=flux))).rv
+    return fit_velocity(likelihood._replace(orders=likelihood.orders._replace(flux=flux))).rv
 
 
 def _redraw(compute: Compute, likelihood: Likelihood, draws: int, seed: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from ..core.prediction import Term
 from ..inference import estimator
 from ..inference.autoguide import fit_autoguide, is_autoguide
 from ..inference.estimate import Batch, Estimate, failure, from_draws
-from ..inference.mode import Posterior, as_gaussian, find_mode, joint_mode
+from ..inference.map_fit import Posterior, as_gaussian, fit_parameters, fit_velocity
 from ..inference.target import Target, conclude_by, constrain, keep, log_density
 from ..spectra.exposure import Metadata
 from ..support.compute import Compute, unstack
@@ -57,8 +57,8 @@ def batch_of(
 ) -> Batch:
     """One exposure, with its mode."""
     posterior = compute.stack([Posterior(likelihood, terms)])
-    mode = compute.call(find_mode, posterior.likelihood)
-    gaussian = compute.call(joint_mode, posterior, mode.rv) if terms else as_gaussian(mode)
+    mode = compute.call(fit_velocity, posterior.likelihood)
+    gaussian = compute.call(fit_parameters, posterior, mode.rv) if terms else as_gaussian(mode)
     own = parameters_of(likelihood, terms)
     return Batch(compute, posterior, unstack(gaussian, 1), [own], [Metadata(bjd=index)])
 

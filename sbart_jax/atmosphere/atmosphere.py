@@ -10,9 +10,9 @@ from ..spectra.pixels import Pixels
 from ..support.compute import Compute, unstack
 from ..support.constants import log_factor
 from .correction import correct, model_error
-from .fit import AirFit, Belief, fit_air
+from .fit import TelluricFit, TelluricPrior, fit_tellurics
 from .tables import STEP, Depths
-from .transmittance import State, profile_of, table_weights
+from .transmittance import State, lsf_of, table_weights
 from .windows import Cutout, OnSlots, Windows, cut
 
 
@@ -34,14 +34,20 @@ class Atmosphere:
         return self._compute.call(cut, spectra, self.windows, origins)
 
     def fit(
-        self, cutouts: Cutout, stars: OnSlots, beliefs: Sequence[Belief], starts: Sequence[State]
-    ) -> list[AirFit]:
-        own = self._compute.stack(list(zip(beliefs, starts, strict=True)))
-        fits = self._compute.call(fit_air, self._window_tables, cutouts, stars, *own)
-        return [AirFit(state, *map(float, rest)) for state, *rest in unstack(fits, len(beliefs))]
+        self,
+        cutouts: Cutout,
+        stars: OnSlots,
+        priors: Sequence[TelluricPrior],
+        starts: Sequence[State],
+    ) -> list[TelluricFit]:
+        own = self._compute.stack(list(zip(priors, starts, strict=True)))
+        fits = self._compute.call(fit_tellurics, self._window_tables, cutouts, stars, *own)
+        return [
+            TelluricFit(state, *map(float, rest)) for state, *rest in unstack(fits, len(priors))
+        ]
 
     def corrected(
-        self, spectra: Spectrum, bervs: Sequence[float], fits: Sequence[AirFit]
+        self, spectra: Spectrum, bervs: Sequence[float], fits: Sequence[TelluricFit]
     ) -> Spectrum:
         own = [
             (fit.state, self._origin(berv), np.float64(model_error(fit)))
@@ -53,14 +59,14 @@ class Atmosphere:
     def _origin(self, berv: float) -> np.float64:
         return np.float64(self.depths.first + log_factor(berv))
 
-    def sky(self, pixels: Pixels, berv: float, fit: AirFit, airmass: float) -> Sky:
+    def sky(self, pixels: Pixels, berv: float, fit: TelluricFit, airmass: float) -> Sky:
         """The fit in the form that lets the likelihood vary its water."""
         per_mm = np.array(fit.air._replace(water=airmass))
         weights = np.asarray(table_weights(per_mm), np.float32).reshape(2, -1)
         wet, dry = map(np.tensordot, weights, np.split(self.depths.blocks, 2), (1, 1))
         position = self.depths.position(pixels.log_wavelength - log_factor(berv))
         water, water_err = (np.asarray(mm / airmass) for mm in (fit.air.water, fit.water_err))
-        return Sky(wet, dry, np.asarray(profile_of(fit.state)), position, water, water_err)
+        return Sky(wet, dry, np.asarray(lsf_of(fit.state)), position, water, water_err)
 
 
 def rough_transmittance(
@@ -69,5 +75,5 @@ def rough_transmittance(
     """ln λ in the observatory's frame, and the transmittance under a box profile, for masks."""
     depth = (water * depths.blocks[1] + dry * depths.blocks[5])[:, MARGIN:-MARGIN].ravel()
     width = 2 * max(round(0.6 / (resolution * STEP)), 1) + 1
-    passed = 1 - np.convolve(-np.expm1(-depth), np.ones(width) / width, "same")
-    return depths.first + STEP * np.arange(len(passed)), passed
+    transmission = 1 - np.convolve(-np.expm1(-depth), np.ones(width) / width, "same")
+    return depths.first + STEP * np.arange(len(transmission)), transmission

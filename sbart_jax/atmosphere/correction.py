@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ..core.arrays import ByPixel, Number, Scalar
 from ..core.placement import Spectrum
 from ..support.programs import compiler_options
-from .fit import AirFit
+from .fit import TelluricFit
 from .tables import depths_between
 from .transmittance import State, Tables, transmittance
 
@@ -17,17 +17,17 @@ _LEAST_MODEL_ERROR = 0.1  # of a line's depth
 _PER_MISFIT = 2.0  # Neighbouring pixels share the model's error, so it averages out slowly.
 
 
-def model_error(fit: AirFit) -> float:
+def model_error(fit: TelluricFit) -> float:
     """The uncertainty that a corrected pixel is given, as a fraction of the depth removed."""
     of_water = min(fit.water_err / max(fit.air.water, 1e-9), 1.0)
     return float(max(_LEAST_MODEL_ERROR, _PER_MISFIT * fit.sure_misfit, _PER_MISFIT * of_water))
 
 
-def divided(spectrum: Spectrum, passed: ByPixel, uncertainty: Number) -> Spectrum:
+def divided(spectrum: Spectrum, transmission: ByPixel, uncertainty: Number) -> Spectrum:
     """With the deep cores masked, and the `model_error` in the errors."""
     log_wavelength, flux, error, use = spectrum
-    use &= passed >= LEAST_TRANSMITTANCE
-    gain = 1 / jnp.maximum(passed, LEAST_TRANSMITTANCE).astype(flux.dtype)
+    use &= transmission >= LEAST_TRANSMITTANCE
+    gain = 1 / jnp.maximum(transmission, LEAST_TRANSMITTANCE).astype(flux.dtype)
     # In units of the error, since the square of a flux in physical units can underflow.
     excess = jnp.asarray(uncertainty, flux.dtype) * (gain - 1) * (flux / error)
     error = gain * error * jnp.sqrt(1 + excess**2)
@@ -38,8 +38,8 @@ def correct(
     spectrum: Spectrum, tables: Tables, state: State, origin: Scalar, uncertainty: Scalar
 ) -> tuple:
     """The flux, error and use of `divided`. The tables begin at the ln λ `origin`."""
-    passed = transmittance(tables, state, spectrum.log_wavelength, origin)
-    return divided(spectrum, passed, uncertainty)[1:]
+    transmission = transmittance(tables, state, spectrum.log_wavelength, origin)
+    return divided(spectrum, transmission, uncertainty)[1:]
 
 
 def transmittance_at(
@@ -54,5 +54,5 @@ def transmittance_at(
     with jax.enable_x64(True):
         row = log_wavelength.reshape(1, -1)
         compiled = jax.jit(transmittance, compiler_options=compiler_options())
-        passed = compiled(depths.blocks, state, row, np.asarray(depths.first))
-    return np.where(known, np.asarray(passed, float).reshape(known.shape), np.nan)
+        transmission = compiled(depths.blocks, state, row, np.asarray(depths.first))
+    return np.where(known, np.asarray(transmission, float).reshape(known.shape), np.nan)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ..core.elimination import eliminated, inverse
-from .transmittance import Air, State, Tables, absorption_and_derivatives
+from .transmittance import State, Tables, TelluricParameters, absorption_and_derivatives
 from .windows import SLOTS, Cutout, OnSlots
 
 _MAX_STEPS = 15
@@ -17,17 +17,17 @@ _SETTLED = 0.015  # A step that changes no absorption by more than this is the l
 _LINE_ERROR = 0.04  # of a line's depth, for weighting
 _PIXELS_IN_ELEMENT = 4  # Errors of the model are shared by about this many.
 _OUTLYING = 3.0  # standard deviations at which a pixel has half its weight
-_LOWEST = Air(0.0, 0.0, -0.55, -0.55, -40, -40, -2e3, np.log(700), np.log(1.2))
-_HIGHEST = Air(500.0, 50.0, 0.45, 0.45, 40, 40, 2e3, np.log(15e3), np.log(6))
+_LOWEST = TelluricParameters(0.0, 0.0, -0.55, -0.55, -40, -40, -2e3, np.log(700), np.log(1.2))
+_HIGHEST = TelluricParameters(500.0, 50.0, 0.45, 0.45, 40, 40, 2e3, np.log(15e3), np.log(6))
 _ALONG = np.linspace(-1, 1, SLOTS)
 
 
-class AirFit(NamedTuple):
+class TelluricFit(NamedTuple):
     """
     Attributes:
-        state: The values of `Air`.
+        state: The values of `TelluricParameters`.
         water_err: mm along the line of sight.
-        dry_err: In the unit of `Air.dry`.
+        dry_err: In the unit of `TelluricParameters.dry`.
         misfit: What the residuals show of the model's error, as a fraction of a line's depth.
         misfit_err: How large a misfit the noise could hide.
     """
@@ -39,8 +39,8 @@ class AirFit(NamedTuple):
     misfit_err: Any
 
     @property
-    def air(self) -> Air:
-        return Air(*self.state.tolist())
+    def air(self) -> TelluricParameters:
+        return TelluricParameters(*self.state.tolist())
 
     @property
     def sure_misfit(self) -> float:
@@ -48,14 +48,16 @@ class AirFit(NamedTuple):
         return max(self.misfit**2 - 2 * self.misfit_err**2, 0) ** 0.5
 
 
-class Belief(NamedTuple):
+class TelluricPrior(NamedTuple):
     """A prior on the state. A spread of 0 holds a value fixed."""
 
     mean: State
     spread: State
 
 
-def fit_air(tables: Tables, cutout: Cutout, star: OnSlots, belief: Belief, start: State) -> AirFit:
+def fit_tellurics(
+    tables: Tables, cutout: Cutout, star: OnSlots, prior: TelluricPrior, start: State
+) -> TelluricFit:
     """`tables` has the windows' blocks. `star` is its spectrum in any unit, NaN where unknown; if
     it is flat, its lines count as noise.
 
@@ -75,7 +77,7 @@ def fit_air(tables: Tables, cutout: Cutout, star: OnSlots, belief: Belief, start
         rows = jnp.concatenate([jnp.stack(own), -star * derivatives, jnp.stack(further)])
         products = jnp.einsum("iws,jws->wij", rows * (weight * level**2), rows)
         normal = eliminated(products, 2)[0][:, 2:, 2:].sum(axis=0) / _PIXELS_IN_ELEMENT
-        step, errors = _step(normal, state - belief.mean, belief.spread)
+        step, errors = _step(normal, state - prior.mean, prior.spread)
         # Absorption saturates, so a step down from too much of a gas overshoots.
         step = step.at[:2].max(-0.75 * state[:2])
         step = jnp.clip(state + step, lowest, highest) - state
@@ -89,7 +91,7 @@ def fit_air(tables: Tables, cutout: Cutout, star: OnSlots, belief: Belief, start
         (jnp.clip(start, lowest, highest), start, (star,) * 3, 0, jnp.inf),
     )
     misfit = _misfit(residual, variance, star * absorbed, good & (absorbed < 0.4))
-    return AirFit(state, errors[0], errors[1], *misfit)
+    return TelluricFit(state, errors[0], errors[1], *misfit)
 
 
 def _star_terms(cutout: Cutout, star: OnSlots) -> tuple[Array, OnSlots, OnSlots]:

@@ -13,7 +13,7 @@ from ..core.blocks import map_orders
 from .tables import PRESSURE_STEP, STEP, WARMING
 
 
-class Air(NamedTuple):
+class TelluricParameters(NamedTuple):
     """All that sets the transmittance. As an array, it has these in this order.
 
     Attributes:
@@ -39,7 +39,7 @@ class Air(NamedTuple):
     log_exponent: Any
 
 
-State = Float[Values, f"{len(Air._fields)}"]
+State = Float[Values, f"{len(TelluricParameters._fields)}"]
 Tables = Float[Values, "8 blocks points"]
 
 
@@ -50,7 +50,7 @@ def _mixture(pressure: Scalar, warming: Scalar) -> Float[Array, "4"]:
 
 
 def table_weights(state: State) -> Float[Array, "8"]:
-    air = Air(*jnp.asarray(state))
+    air = TelluricParameters(*jnp.asarray(state))
     return jnp.concatenate(
         [
             air.water * _mixture(air.wet_pressure, air.wet_warming),
@@ -59,16 +59,16 @@ def table_weights(state: State) -> Float[Array, "8"]:
     )
 
 
-def profile_of(state: State) -> absorption.Profile:
-    air = Air(*jnp.asarray(state))
+def lsf_of(state: State) -> absorption.Profile:
+    air = TelluricParameters(*jnp.asarray(state))
     width, exponent = jnp.exp(air.log_width), jnp.exp(air.log_exponent)
-    return absorption.instrument_profile(width, exponent, air.shift)
+    return absorption.line_spread_function(width, exponent, air.shift)
 
 
 def _absorbed(tables: Tables, state: State) -> Float[Array, " grid"]:
     state = state.astype(tables.dtype)
     depth = sum(weight * table for weight, table in zip(table_weights(state), tables, strict=True))
-    return absorption.absorbed(jnp.maximum(depth, -1), profile_of(state))
+    return absorption.absorbed(jnp.maximum(depth, -1), lsf_of(state))
 
 
 def transmittance(tables: Tables, state: State, log_wavelength: ByPixel, origin: Scalar) -> ByPixel:

@@ -55,10 +55,10 @@ def choose_windows(depths: Depths, pixels: Pixels, shift: float) -> Windows:
         amount * depths.blocks[table, :, MARGIN:-MARGIN:2]
         for amount, table in zip(_USUAL, (1, 5), strict=True)
     )
-    passed = np.exp(-wet - dry)
+    transmission = np.exp(-wet - dry)
     chosen: list[int] = []
     for depth, count in ((dry, _DRY_WINDOWS), (wet, WINDOWS)):
-        score = quality * (depth * passed**2).var(axis=1)[block]
+        score = quality * (depth * transmission**2).var(axis=1)[block]
         ranking = [i for i in np.argsort(-score)[: 8 * WINDOWS].tolist() if i not in chosen]
         ranking = [i for i in ranking if score[i] > 1e-4 * score.max()] or ranking[:1]
         taken = np.zeros(len(pixels.flux), int)

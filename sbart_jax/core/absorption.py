@@ -22,7 +22,7 @@ Blocks = Float[Values, f"blocks {BLOCK}"]
 Profile = Float[Values, f"{2 * MARGIN + 1}"]
 
 
-def instrument_profile(width: Number, exponent: Number, shift: Number) -> Profile:
+def line_spread_function(width: Number, exponent: Number, shift: Number) -> Profile:
     """exp(-|x|^exponent), with a full `width` at half height, moved by `shift` to the red. Both are
     in m/s. It reaches 16 km/s to each side."""
     offset = SPACING * np.arange(-MARGIN, MARGIN + 1, dtype=np.float32) - jnp.asarray(shift)

@@ -52,7 +52,7 @@ def map_predictions(
     return map_orders(lambda row: one_order(jax.tree.map(lambda a: a[row], orders), row), rows)
 
 
-def moments(prediction: Prediction) -> Float[Array, "rows rows"]:
+def gram_matrix(prediction: Prediction) -> Float[Array, "rows rows"]:
     """The weighted products of the columns and, last, the residual."""
     weight = prediction.weight
     root = jnp.where(weight > 0, jnp.sqrt(jnp.where(weight > 0, weight, 1)), 0)
@@ -61,13 +61,13 @@ def moments(prediction: Prediction) -> Float[Array, "rows rows"]:
 
 def at_best_columns(prediction: Prediction) -> tuple[Float[Array, " columns"], OnPixels]:
     """The amounts of the columns that fit best, and the residual that they leave."""
-    amounts = least_squares(moments(prediction))[0]
+    amounts = least_squares(gram_matrix(prediction))[0]
     return amounts, prediction.residual - amounts @ jnp.stack(prediction.columns)
 
 
 def _log_marginal(prediction: Prediction) -> Scalar:
     """The Gaussian integral over the columns."""
-    _, chi2, log_determinant = least_squares(moments(prediction))
+    _, chi2, log_determinant = least_squares(gram_matrix(prediction))
     used = prediction.order.weight > 0
     log_weights = jnp.log(jnp.where(used, prediction.weight, 1)).sum(dtype=jnp.float64)
     freedom = jnp.maximum(used.sum() - len(prediction.columns), 0)

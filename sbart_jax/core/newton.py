@@ -84,7 +84,7 @@ def maximise(
     return jax.lax.while_loop(lambda state: ~state[-1], advance, state)[0]
 
 
-def climb(
+def maximise_in_box(
     function: Callable[[Array], Array], start: ByParameter, low: ByParameter, high: ByParameter
 ) -> tuple[ByParameter, Float[Array, "parameters parameters"], Bool[Array, ""]]:
     """The maximum of a log-density in a box, the inverse of minus its Hessian there, and whether

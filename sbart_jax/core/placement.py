@@ -62,7 +62,7 @@ class Curve(NamedTuple):
     variance: ByKnot
 
 
-class Tally(NamedTuple):
+class PixelCounts(NamedTuple):
     """For each order: its outliers, the 1/σ² of the shift in ln λ that the exposure's own noise
     allows, the pixels used, and those that were offered."""
 
@@ -77,7 +77,7 @@ class Comparison(NamedTuple):
 
     continuum: Polynomials
     kept: Bool[Values, "orders pixels"]
-    tally: Tally
+    tally: PixelCounts
 
 
 def locate(
@@ -202,7 +202,7 @@ def place(
         return (scored * weight, knot, phase, z, envelope, line), Comparison(
             continuum,
             use & ~outlier & (compared | ~_is_spike(pixels, threshold)),
-            Tally(outliers, information, used, offered),
+            PixelCounts(outliers, information, used, offered),
         )
 
     (weight, knot, phase, z, envelope, line), comparison = map_orders(

@@ -33,11 +33,11 @@ class Equations(NamedTuple):
     right: ByKnot
 
 
-class Prior(NamedTuple):
-    """The prior's precision on fourth differences is `stiffness` (orders,) times `density`
+class SmoothnessPrior(NamedTuple):
+    """The prior's precision on fourth differences is `regularisation` (orders,) times `density`
     (orders, knots), the data's weight per knot averaged over its neighbourhood."""
 
-    stiffness: ByOrder
+    regularisation: ByOrder
     density: ByKnot
 
 
@@ -69,7 +69,7 @@ def _about(terms: Equations, baseline: ByKnot) -> Equations:
 
 
 def posterior(
-    band: Band, prior: Prior, baseline: ByKnot, removed: Equations
+    band: Band, prior: SmoothnessPrior, baseline: ByKnot, removed: Equations
 ) -> tuple[Curve, ByOrder]:
     """The fit once some data are taken out, and the share of each order's weight that they held.
 
@@ -81,13 +81,13 @@ def posterior(
 
 
 def _posterior(
-    band: Band, prior: Prior, baseline: ByKnot, removed: Equations
+    band: Band, prior: SmoothnessPrior, baseline: ByKnot, removed: Equations
 ) -> tuple[Curve, ByOrder]:
     removed = _about(removed, baseline)
     knots = baseline.shape[1]
     remaining = band - removed.band
     density = prior.density.astype(jnp.float64)
-    precision = (prior.stiffness[:, None] * density)[:, : knots - 4]
+    precision = (prior.regularisation[:, None] * density)[:, : knots - 4]
     penalty = [
         sum(
             _DIFFERENCE[m] * _DIFFERENCE[m + d] * jnp.pad(precision, ((0, 0), (m, 4 - m)))

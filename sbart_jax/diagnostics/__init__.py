@@ -5,14 +5,14 @@ import numpy as np
 from ..support.columns import Columns
 from ..support.findings import Finding
 from . import ccf, drift, moon, orders, trends, two_stars
-from .evidence import Evidence
+from .evidence import DiagnosticInputs
 
 DIAGNOSTICS = (drift.judge, ccf.judge, orders.judge, trends.judge)
 _OF_THE_SPECTRUM = ("poor_fit", "orders_disagree", "second_spectrum", "other_star")
 _FEWEST_LEFT = 3  # A smaller template gives its members no velocity.
 
 
-def judge(evidence: Evidence) -> tuple[list[Finding], Columns]:
+def judge(evidence: DiagnosticInputs) -> tuple[list[Finding], Columns]:
     """All that is found, and (exposures,) columns for rvs.csv."""
     on_light, columns = two_stars.judge(evidence)
     for finding in (each for each in on_light if each.kind == "other_star"):
@@ -24,7 +24,7 @@ def judge(evidence: Evidence) -> tuple[list[Finding], Columns]:
     return findings, columns | moon.columns(evidence)
 
 
-def spoilers(evidence: Evidence, findings: list[Finding]) -> np.ndarray:
+def excluded_exposures(evidence: DiagnosticInputs, findings: list[Finding]) -> np.ndarray:
     """(exposures,), the members that the template had better do without, by what `judge` found.
 
     A fault that half of them share is the era's, and leaving those out would not mend it. But
@@ -39,7 +39,7 @@ def spoilers(evidence: Evidence, findings: list[Finding]) -> np.ndarray:
     return chosen
 
 
-def in_doubt(evidence: Evidence, findings: list[Finding]) -> np.ndarray:
+def unreliable_exposures(evidence: DiagnosticInputs, findings: list[Finding]) -> np.ndarray:
     """(exposures,), those whose spectrum has a fault, whether the template holds them or not."""
     named = map(evidence.named_by, filter(_is_of_the_spectrum, findings))
     return np.any([np.zeros(len(evidence.rv), bool), *named], axis=0)
@@ -49,7 +49,7 @@ def _is_of_the_spectrum(finding: Finding) -> bool:
     return finding.flagged and finding.kind in _OF_THE_SPECTRUM
 
 
-def _with_action(evidence: Evidence, finding: Finding) -> Finding:
+def _with_action(evidence: DiagnosticInputs, finding: Finding) -> Finding:
     if not _is_of_the_spectrum(finding):
         return finding
     if evidence.in_template[evidence.named_by(finding)].any():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..support.findings import Finding
-from .evidence import Evidence
+from .evidence import DiagnosticInputs
 
 CCF_TOLERANCE = 100.0  # m/s by which a sound CCF may differ from the template's velocity
 SAME_STAR = 3e3  # m/s between a CCF and the strong lines, which on real stars agree to 0.7 km/s
@@ -15,7 +15,7 @@ def ccf_agrees(offset: Any, rv_err: Any) -> Any:
     return abs(offset) < CCF_TOLERANCE + 10 * rv_err
 
 
-def judge(evidence: Evidence) -> list[Finding]:
+def judge(evidence: DiagnosticInputs) -> list[Finding]:
     offset = evidence.of_headers("ccf_rv") - evidence.rv
     if evidence.absolute:
         wrong = np.isfinite(offset) & ~ccf_agrees(offset, evidence.rv_err)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..spectra.exposure import USUAL_DRIFT, Metadata
 from ..support.findings import Finding
-from .evidence import Evidence
+from .evidence import DiagnosticInputs
 
 _SIGMA_PER_MAD = 1.4826
 # In robust deviations. Drifts grow through a night, so their tails are long.
@@ -46,11 +46,11 @@ def drift_errors(metas: Sequence[Metadata]) -> tuple[np.ndarray, np.ndarray]:
     return np.where(measured, errors, typical_drift(metas)), ~measured
 
 
-def judge(evidence: Evidence) -> list[Finding]:
+def judge(evidence: DiagnosticInputs) -> list[Finding]:
     return _on_lacking(evidence) + _on_wild(evidence)
 
 
-def _on_lacking(evidence: Evidence) -> list[Finding]:
+def _on_lacking(evidence: DiagnosticInputs) -> list[Finding]:
     errors, lacking = drift_errors(evidence.metas)
     summary = f"drift was measured for {(~lacking).sum()} exposures but not for {lacking.sum()}."
     # A reader gives an error without a drift where the header shows that one was measured.
@@ -73,8 +73,8 @@ def _on_lacking(evidence: Evidence) -> list[Finding]:
     return findings
 
 
-def _on_wild(evidence: Evidence) -> list[Finding]:
-    """An odd drift is doubted if the velocities refute it, a wild one unless they bear it out."""
+def _on_wild(evidence: DiagnosticInputs) -> list[Finding]:
+    """An odd drift is flagged if the RVs refute it, and a wild one unless they confirm it."""
     drifts = evidence.of_headers("drift")
     excess, oddness = _oddness(drifts)
     rv = evidence.rv - evidence.secular
@@ -84,9 +84,9 @@ def _on_wild(evidence: Evidence) -> list[Finding]:
     rv = rv - np.median(rv[witnesses])
     scatter = _SIGMA_PER_MAD * np.median(np.abs(rv[witnesses]))
     against = (rv**2 - (rv + excess) ** 2) / (scatter**2 + evidence.rv_err**2 + USUAL_DRIFT**2)
-    doubted = (oddness > _ODD) & (against > np.where(oddness > _WILD, -_DECISIVE, _DECISIVE))
+    unreliable = (oddness > _ODD) & (against > np.where(oddness > _WILD, -_DECISIVE, _DECISIVE))
     details = {
         index: f"a drift of {drifts[index]:+.1f} m/s, and {rv[index]:+.1f} m/s from the others"
-        for index in np.flatnonzero(doubted).tolist()
+        for index in np.flatnonzero(unreliable).tolist()
     }
-    return evidence.flag("wild_drift", details, size=np.abs(excess[doubted]).max(initial=0))
+    return evidence.flag("wild_drift", details, size=np.abs(excess[unreliable]).max(initial=0))

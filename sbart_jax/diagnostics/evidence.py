@@ -11,7 +11,7 @@ from ..support.flags import flag
 from .residuals import Residuals
 
 
-class Evidence(NamedTuple):
+class DiagnosticInputs(NamedTuple):
     """One era's measured exposures. Arrays are (exposures,) unless said otherwise.
 
     Attributes:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..support.columns import Columns
 from ..support.constants import SPEED_OF_LIGHT
-from .evidence import Evidence
+from .evidence import DiagnosticInputs
 
 _EARTH_RADIUS = 4.2635e-5  # au
 _SPIN = 2 * np.pi * 1.0027  # radians a day
@@ -82,11 +82,11 @@ def sky_at(
         )
 
 
-def sky_of(evidence: Evidence) -> Sky:
+def sky_of(evidence: DiagnosticInputs) -> Sky:
     return sky_at(*map(evidence.of_headers, ("bjd", "ra", "dec", "longitude", "latitude")))
 
 
-def sunlight(evidence: Evidence) -> Sunlight:
+def sunlight(evidence: DiagnosticInputs) -> Sunlight:
     sky, berv = sky_of(evidence), evidence.of_headers("berv")
     with np.errstate(all="ignore"):
         moon = np.nan_to_num(_moonlight(sky, np.fmax(evidence.of_headers("airmass"), 1)))
@@ -121,7 +121,7 @@ def _twilight(sun_altitude: np.ndarray) -> np.ndarray:
     return np.where(sun_altitude > TWILIGHT, 10 ** (-0.4 * (magnitude - 18)), 0)
 
 
-def columns(evidence: Evidence) -> Columns:
+def columns(evidence: DiagnosticInputs) -> Columns:
     sky = sky_of(evidence)
     return {
         "moon_distance": sky.distance.round(1),

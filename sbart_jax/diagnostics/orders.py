@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.findings import Finding, warning
 from .copies import shape_changes, transforms
-from .evidence import Evidence
+from .evidence import DiagnosticInputs
 
 _FEWEST_ORDERS = 3
 _FEWEST_FOR_HABIT = 4
@@ -51,7 +51,7 @@ class _Step(NamedTuple):
     pull: float
 
 
-def judge(evidence: Evidence) -> list[Finding]:
+def judge(evidence: DiagnosticInputs) -> list[Finding]:
     chi2, information = evidence.reduced_chi2, evidence.order_information.sum(axis=1)
     excess = (chi2 - 1) * np.fmin(_fair(information) / np.where(information, information, 1), 1)
     return [
@@ -67,7 +67,7 @@ def _fair(information: np.ndarray) -> np.ndarray:
     return np.minimum(information, _FINEST * np.ma.filled(usual, 0))
 
 
-def on_orders(evidence: Evidence) -> list[Finding]:
+def on_orders(evidence: DiagnosticInputs) -> list[Finding]:
     counts = np.isfinite(evidence.order_rv) & (evidence.order_information > 0)
     judged = np.flatnonzero(np.isfinite(evidence.rv) & (counts.sum(axis=1) >= _FEWEST_ORDERS))
     if not len(judged):
@@ -147,7 +147,7 @@ def _beyond_habit(rv: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, 
     return np.nan_to_num(_centred(departure, weight)), weight
 
 
-def _reshaped(evidence: Evidence) -> np.ndarray:
+def _reshaped(evidence: DiagnosticInputs) -> np.ndarray:
     """The factor on each exposure's variances for a change of its lines' shape. A spot or a
     transit moves each line by its own amount, and so each order too."""
     factor, judged = np.ones(len(evidence.rv)), evidence.with_residuals()

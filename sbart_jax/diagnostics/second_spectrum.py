@@ -7,7 +7,7 @@ import numpy as np
 from ..support.columns import Columns
 from ..support.findings import Finding, note
 from .copies import SIGNIFICANT, find_copies, transforms
-from .evidence import Evidence
+from .evidence import DiagnosticInputs
 from .moon import TWILIGHT, Sky, sky_of
 
 _FAINTEST = 1e-3
@@ -35,7 +35,7 @@ def no_light(count: int) -> Sightings:
     return Sightings(*np.full((2, count), np.nan), *np.zeros((2, count), bool))
 
 
-def second_light(evidence: Evidence) -> Sightings:
+def second_light(evidence: DiagnosticInputs) -> Sightings:
     light, judged = no_light(len(evidence.rv)), evidence.with_residuals()
     if spectra := transforms(evidence.residuals, judged):
         copies = find_copies(spectra, evidence.knot)
@@ -50,7 +50,7 @@ def columns(light: Sightings) -> Columns:
     return {"second_fraction": light.fraction.round(4), "second_offset": light.offset.round(-2)}
 
 
-def findings_on(evidence: Evidence, light: Sightings) -> list[Finding]:
+def findings_on(evidence: DiagnosticInputs, light: Sightings) -> list[Finding]:
     seen, pulls = np.isfinite(light.fraction), light.pulls
     if not seen.any():
         return []
@@ -67,7 +67,7 @@ def findings_on(evidence: Evidence, light: Sightings) -> list[Finding]:
     return findings
 
 
-def _details(evidence: Evidence, light: Sightings, chosen: np.ndarray) -> dict[int, str]:
+def _details(evidence: DiagnosticInputs, light: Sightings, chosen: np.ndarray) -> dict[int, str]:
     """The strongest first."""
     cause = causes(evidence, light)
     return {
@@ -78,14 +78,14 @@ def _details(evidence: Evidence, light: Sightings, chosen: np.ndarray) -> dict[i
     }
 
 
-def causes(evidence: Evidence, light: Sightings) -> list[str]:
+def causes(evidence: DiagnosticInputs, light: Sightings) -> list[str]:
     """The likely source of each exposure's light, in words."""
     sky, remembered = sky_of(evidence), _remembered(evidence, light)
     from_sun = evidence.rv + evidence.rough_rv + light.offset - evidence.of_headers("berv")
     return list(map(_cause, map(Sky, *sky), from_sun, remembered))
 
 
-def _remembered(evidence: Evidence, light: Sightings) -> np.ndarray:
+def _remembered(evidence: DiagnosticInputs, light: Sightings) -> np.ndarray:
     """(exposures,): where the copy opens a visit and fades, as the image of the last target does
     on an infrared detector. The visit's later exposures hold what is left of it."""
     follows = np.abs(np.diff(evidence.of_headers("bjd"), prepend=0)) < _VISIT

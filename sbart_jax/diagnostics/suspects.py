@@ -8,7 +8,7 @@ from ..core.light import SecondLight
 from ..support.columns import Columns
 from ..support.findings import Finding
 from .copies import DISTANT, at_offsets, transforms
-from .evidence import Evidence
+from .evidence import DiagnosticInputs
 from .moon import Sunlight, sunlight
 from .second_spectrum import SUNLIGHT_WITHIN
 
@@ -33,7 +33,7 @@ class Suspects(NamedTuple):
     unseen: np.ndarray
 
 
-def suspects(evidence: Evidence, findings: list[Finding], columns: Columns) -> Suspects:
+def suspects(evidence: DiagnosticInputs, findings: list[Finding], columns: Columns) -> Suspects:
     """`findings` and `columns` are those of `judge`."""
     found, judged = Suspects({}, np.zeros(len(evidence.rv))), evidence.with_residuals()
     flagged, sun = detected(evidence, findings), sunlight(evidence)
@@ -70,7 +70,7 @@ def suspects(evidence: Evidence, findings: list[Finding], columns: Columns) -> S
     return found
 
 
-def detected(evidence: Evidence, findings: list[Finding]) -> np.ndarray:
+def detected(evidence: DiagnosticInputs, findings: list[Finding]) -> np.ndarray:
     """(exposures,), those flagged `second_spectrum`."""
     named = [evidence.named_by(each) for each in findings if each.kind == _FLAG]
     return np.any([np.zeros(len(evidence.rv), bool), *named], axis=0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.findings import Finding, warning
-from .evidence import Evidence
+from .evidence import DiagnosticInputs
 
 _FEWEST_POINTS = 7  # With fewer, two clumps of points pass for a line.
 _FALSE_ALARM = 1e-3  # for each cause: one series in 200 is flagged by chance
@@ -37,7 +37,7 @@ class _Trend(NamedTuple):
     chance: float = 1.0
 
 
-def judge(evidence: Evidence) -> list[Finding]:
+def judge(evidence: DiagnosticInputs) -> list[Finding]:
     """One finding at most, since the causes go together: the one that fits best is named."""
     if locked := _on_locked(evidence):
         return locked
@@ -59,7 +59,7 @@ def judge(evidence: Evidence) -> list[Finding]:
     return evidence.flag(cause.flag, np.isfinite(rv), summary=fact, size=size)
 
 
-def _causes(evidence: Evidence) -> Iterator[_Cause]:
+def _causes(evidence: DiagnosticInputs) -> Iterator[_Cause]:
     yield _Cause("follows_berv", evidence.of_headers("berv") / 1e3, "for each km/s of BERV")
     yield _Cause("follows_water", evidence.water, "for each mm of water")
     yield _Cause("follows_airmass", evidence.of_headers("airmass"), "for each airmass")
@@ -72,7 +72,7 @@ def _causes(evidence: Evidence) -> Iterator[_Cause]:
         yield _Cause("follows_snr", relative, "from the median S/N to half of it")
 
 
-def _trend(evidence: Evidence, cause: _Cause, rv: np.ndarray) -> _Trend:
+def _trend(evidence: DiagnosticInputs, cause: _Cause, rv: np.ndarray) -> _Trend:
     """A night counts once, since a star has signals of its own."""
     known = np.isfinite(cause.values + rv + evidence.rv_err)
     time, night = evidence.of_headers("bjd")[known], evidence.night[known]
@@ -136,7 +136,7 @@ def false_alarm(correlation: float, freedom: float) -> float:
     return float(np.interp(math.acos(min(abs(correlation), 1)), angle, below) / below[-1])
 
 
-def _on_locked(evidence: Evidence) -> list[Finding]:
+def _on_locked(evidence: DiagnosticInputs) -> list[Finding]:
     """Whether the velocities' slope against BERV is about ±1, and explains them."""
     known = np.isfinite(evidence.rv)
     rv, (berv, ccf) = (

@@ -6,7 +6,7 @@ from ..support.columns import Columns
 from ..support.findings import Finding
 from . import second_spectrum
 from .copies import Transforms, shape_changes, transforms
-from .evidence import Evidence
+from .evidence import DiagnosticInputs
 from .residuals import FOLD
 from .trends import false_alarm
 
@@ -22,7 +22,7 @@ _DISTINCT_RV = 20.0  # errors
 _EXPLAINED = 0.25  # of the groups' difference, by a second spectrum
 
 
-def judge(evidence: Evidence) -> tuple[list[Finding], Columns]:
+def judge(evidence: DiagnosticInputs) -> tuple[list[Finding], Columns]:
     """Each can pass for another, so the one that accounts for most of the residuals holds."""
     light = second_spectrum.second_light(evidence)
     if binary := _on_binary(evidence, light.fraction, light.offset):
@@ -38,7 +38,9 @@ def judge(evidence: Evidence) -> tuple[list[Finding], Columns]:
     return findings, second_spectrum.columns(light)
 
 
-def _on_binary(evidence: Evidence, fraction: np.ndarray, offset: np.ndarray) -> list[Finding]:
+def _on_binary(
+    evidence: DiagnosticInputs, fraction: np.ndarray, offset: np.ndarray
+) -> list[Finding]:
     """Whether a second spectrum mirrors the star's motion."""
     if np.isfinite(fraction).sum() < 3:
         return []
@@ -62,7 +64,7 @@ def _on_binary(evidence: Evidence, fraction: np.ndarray, offset: np.ndarray) -> 
     )
 
 
-def _on_blend(evidence: Evidence) -> list[Finding]:
+def _on_blend(evidence: DiagnosticInputs) -> list[Finding]:
     """Lines change shape as they move across a second spectrum that never stands clear of them.
     A lone star's orbit leaves their shape alone."""
     judged = evidence.with_residuals()
@@ -96,7 +98,7 @@ def _follows(change: np.ndarray, x: np.ndarray, root: np.ndarray) -> bool:
     return false_alarm(float(explained / np.linalg.norm(change)), len(x) - 2) < _FALSE_ALARM
 
 
-def _minority(evidence: Evidence) -> tuple[np.ndarray, float]:
+def _minority(evidence: DiagnosticInputs) -> tuple[np.ndarray, float]:
     """The exposures of the smaller group, if there are two, and by what fraction of the lines'
     signal the two spectra differ."""
     found, judged = np.zeros(len(evidence.rv), bool), evidence.with_residuals()
@@ -117,7 +119,9 @@ def _minority(evidence: Evidence) -> tuple[np.ndarray, float]:
     return found, difference * (1 - float(np.mean(evidence.share[judged])))
 
 
-def _on_other_star(evidence: Evidence, others: np.ndarray, difference: float) -> list[Finding]:
+def _on_other_star(
+    evidence: DiagnosticInputs, others: np.ndarray, difference: float
+) -> list[Finding]:
     away = evidence.rv - np.nanmedian(evidence.rv[~others])
     return evidence.flag(
         "other_star",
@@ -148,7 +152,7 @@ def _split(changes: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, float]:
     return (group if 2 * group.sum() <= len(group) else ~group), float(upper - lower)
 
 
-def _is_seasonal(evidence: Evidence, judged: np.ndarray, group: np.ndarray) -> bool:
+def _is_seasonal(evidence: DiagnosticInputs, judged: np.ndarray, group: np.ndarray) -> bool:
     """Telluric lines part two seasons as well, but leave their velocities about the same."""
     if group.sum() == 1:
         return False

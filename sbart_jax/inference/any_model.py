@@ -56,7 +56,7 @@ def standardise(model: Callable[[], Any], key: Any) -> Posterior:
             minimize(lambda x: jax.device_get(with_gradient(x)), start, jac=True, method="BFGS")
             for start in points[np.argsort(heights)[:_CLIMBS]]
         ]
-    mode = min(climbs, key=lambda climb: np.nan_to_num(climb.fun, nan=np.inf)).x
+    mode = min(climbs, key=lambda maximise_in_box: np.nan_to_num(maximise_in_box.fun, nan=np.inf)).x
     hessian = np.asarray(jax.jit(jax.hessian(potential))(mode))
     if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).min() > 0):
         raise InputError(
@@ -68,7 +68,7 @@ def standardise(model: Callable[[], Any], key: Any) -> Posterior:
         lambda z: np.log(scale).sum() - potential(mode + scale * z),
         lambda z: constrain_fn(model, (), {}, unravel(mode + scale * z), return_deterministic=True),
         covariance / np.outer(scale, scale),
-        len(points) + sum(climb.nfev for climb in climbs) + len(mode),
+        len(points) + sum(maximise_in_box.nfev for maximise_in_box in climbs) + len(mode),
     )
 
 

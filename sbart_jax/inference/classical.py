@@ -7,7 +7,7 @@ from jax import Array
 from ..core.arrays import ByOrder
 from ..core.blocks import map_orders
 from ..core.elimination import least_squares
-from ..core.forward import moments, predict
+from ..core.forward import gram_matrix, predict
 from ..core.likelihood import Likelihood, Orders
 from ..core.newton import Status, maximise, two_derivatives
 from ..support.compute import unstack
@@ -15,7 +15,7 @@ from ..support.constants import SPEED_OF_LIGHT
 from ..support.settings import Settings
 from .estimate import Batch, Estimate
 from .laplace import conclude as conclude
-from .mode import TOLERANCE_IN_KNOTS
+from .map_fit import TOLERANCE_IN_KNOTS
 
 
 def order_velocities(
@@ -30,7 +30,9 @@ def order_velocities(
 
     def one_order(order: Orders) -> tuple[Array, Array]:
         def chi2(velocity: Array) -> Array:
-            return least_squares(moments(predict(likelihood, order, None, {"rv": velocity}, ())))[1]
+            return least_squares(
+                gram_matrix(predict(likelihood, order, None, {"rv": velocity}, ()))
+            )[1]
 
         def search(centre: Array, half: Array) -> tuple[Array, Array]:
             best = maximise(

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..core.prediction import Parameter
 from ..spectra.exposure import Metadata
 from ..support.compute import Compute
-from .mode import Gaussian, Posterior
+from .map_fit import Gaussian, Posterior
 from .quadrature import Mixture
 
 

@@ -18,7 +18,7 @@ from ..core.forward import at_best_columns, map_predictions
 from ..core.light import FRACTION, OFFSET
 from ..core.prediction import Parameter, Prediction
 from ..support.compute import Compute, unstack
-from .mode import Posterior
+from .map_fit import Posterior
 
 _FIRST_OFFSETS, _MOST_OFFSETS, _FRACTIONS = 12, 120, 128
 _REACH = 7.0  # errors of the fraction
@@ -121,10 +121,12 @@ def at_offset(posterior: Posterior, point: ByParameter, free: Bool[Any, " parame
     slopes, rest = jax.jacfwd(residuals, has_aux=True)(point[varied])
     rows = jnp.concatenate([-slopes, rest[..., None]], axis=-1).astype(jnp.float64)
     products = jnp.einsum("opa,opb->ab", rows, rows)
-    # The others' priors, to second order. As in `climb`, none comes out wider than its limits.
+    # The others' priors, to second order. None comes out wider than its limits.
     here, pull = jax.value_and_grad(log_prior)(point[others])
-    stiffness = jnp.diag(12 / (high - low)[others] ** 2) - jax.hessian(log_prior)(point[others])
-    products = products.at[:count, :count].add(stiffness)
+    regularisation = jnp.diag(12 / (high - low)[others] ** 2) - jax.hessian(log_prior)(
+        point[others]
+    )
+    products = products.at[:count, :count].add(regularisation)
     products = products.at[:count, -1].add(pull).at[-1, :count].add(pull)
     counts = jnp.r_[free[others], True, True]
     products = jnp.where(jnp.outer(counts, counts), products, jnp.diag(1.0 * ~counts))

@@ -14,9 +14,9 @@ from ..core.arrays import ByParameter, Scalar, Values
 from ..support.compute import Compute, unstack
 from ..support.devices import choose_devices
 from ..support.settings import Settings
-from . import laplace, mode, surrogate
+from . import laplace, map_fit, surrogate
 from .estimate import Batch, Estimate
-from .mode import Posterior
+from .map_fit import Posterior
 
 _CHUNK = 12  # Interpolated exposures in one call, so that one compilation serves any number.
 _BEND = 0.5  # in units of the coordinates
@@ -79,7 +79,7 @@ def log_density(target: Target, z: ByParameter) -> Scalar:
     """The log-posterior of the coordinates, but for a constant."""
     point, (low, high) = constrain(target, z), _past_faces(target, z)
     if isinstance(target.density, Posterior):
-        value = mode.log_density(target.density, point)
+        value = map_fit.log_density(target.density, point)
     else:
         value = surrogate.evaluate(target.density, target.low, target.high, point, target.even)
     return value + (jax.nn.log_sigmoid(low) + jax.nn.log_sigmoid(-high)).sum()
@@ -88,7 +88,7 @@ def log_density(target: Target, z: ByParameter) -> Scalar:
 def exact_density(compute: Compute, one: Posterior) -> Callable[[ByParameter], float]:
     """The log-density of a batch of one, which stays on its device."""
     single = compute.single()
-    return lambda point: float(np.asarray(single.call(mode.log_density, one, point[None]))[0])
+    return lambda point: float(np.asarray(single.call(map_fit.log_density, one, point[None]))[0])
 
 
 def keep(batch: Batch, settings: Settings) -> list[Pending]:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..atmosphere.fit import AirFit
+from ..atmosphere.fit import TelluricFit
 from ..core.expansion import OrderFits
-from ..core.placement import Tally
-from ..inference.mode import Mode
+from ..core.placement import PixelCounts
+from ..inference.map_fit import VelocityFit
 from ..spectra.pixels import Pixels, best_snr
 from ..support.statistics import weighted_mean
 from .era import Era
@@ -25,7 +25,7 @@ class Alignment(NamedTuple):
         rv: m/s. The coarse velocity where `rv_err` is NaN.
         rv_err: m/s; NaN if no maximum was found.
         information: (orders,), 1/σ² of each order's velocity.
-        spoilt: (orders,), those that clearly do not show this star at this velocity.
+        bad_orders: (orders,), those that clearly do not show this star at this velocity.
         usable: (orders,), those fit for a velocity.
         air: Its atmosphere, if that is fitted.
     """
@@ -33,9 +33,9 @@ class Alignment(NamedTuple):
     rv: float
     rv_err: float
     information: np.ndarray
-    spoilt: np.ndarray
+    bad_orders: np.ndarray
     usable: np.ndarray
-    air: AirFit | None = None
+    air: TelluricFit | None = None
 
 
 def half_window(era: Era, rv_err: float) -> float:
@@ -44,7 +44,7 @@ def half_window(era: Era, rv_err: float) -> float:
     return float(np.fmax(least, era.settings.window_sigmas * rv_err))
 
 
-def judge(era: Era, mode: Mode, tally: Tally, start: float) -> Alignment | str:
+def judge(era: Era, mode: VelocityFit, tally: PixelCounts, start: float) -> Alignment | str:
     """The alignment, or why the exposure cannot be used."""
     settings, fits = era.settings, mode.orders
     needed = (1 - settings.max_masked_fraction) * era.shape[1]
@@ -57,14 +57,14 @@ def judge(era: Era, mode: Mode, tally: Tally, start: float) -> Alignment | str:
     rv = float(mode.rv) if np.isfinite(mode.rv) else start
     reach = half_window(era, float(mode.rv_err)) + settings.retry_window / 2
     astray = np.abs(fits.rv - rv) > reach
-    spoilt = _lacks_lines(fits.contrast, fits.contrast_information)
-    spoilt |= astray & _is_far_off(fits, rv)
-    usable = unmasked & ~spoilt & (fits.detection > _SIGNIFICANT) & (fits.information > 0)
+    bad_orders = _lacks_lines(fits.contrast, fits.contrast_information)
+    bad_orders |= astray & _is_far_off(fits, rv)
+    usable = unmasked & ~bad_orders & (fits.detection > _SIGNIFICANT) & (fits.information > 0)
     if settings.order_selection == "common":
         usable &= ~astray
     if not usable.any():
         return "no order holds a usable signal"
-    return Alignment(rv, float(mode.rv_err), fits.information, spoilt, usable)
+    return Alignment(rv, float(mode.rv_err), fits.information, bad_orders, usable)
 
 
 def is_weak(fits: OrderFits) -> bool:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..atmosphere.beliefs import later_belief
-from ..atmosphere.fit import AirFit
+from ..atmosphere.fit import TelluricFit
+from ..atmosphere.priors import exposure_prior
 from ..core.placement import Comparison, Curve, Selection, Spectrum, template_at
-from ..inference.mode import Mode
+from ..inference.map_fit import VelocityFit
 from ..spectra.exposure import Rejection
 from ..spectra.pixels import Pixels
 from ..support.compute import unstack
@@ -132,7 +132,7 @@ class _Aligner:
         use = self.era.masks.for_search(pixels, self.era.metas[index].berv)
         return _Start(self.search.velocity(pixels, use, guess)[0], True)
 
-    def _airs(self, loaded: Loaded, rvs: list[float]) -> Sequence[AirFit | None]:
+    def _airs(self, loaded: Loaded, rvs: list[float]) -> Sequence[TelluricFit | None]:
         """A member of a saved template keeps the atmosphere with which it entered."""
         era, atmosphere, typical = self.era, self.era.atmosphere, self.era.recipe.air
         members = [self.members.get(era.identity(index)) for index in loaded.indices]
@@ -145,8 +145,8 @@ class _Aligner:
             template_at, self.grid, self.star, atmosphere.windows.order, cutouts.log_wavelength,
             era.compute.stack(list(np.array(rvs))),
         )  # fmt: skip
-        beliefs = [later_belief(meta, typical) for meta in metas]
-        fits = atmosphere.fit(cutouts, stars, beliefs, [belief.mean for belief in beliefs])
+        priors = [exposure_prior(meta, typical) for meta in metas]
+        fits = atmosphere.fit(cutouts, stars, priors, [prior.mean for prior in priors])
         return [own or fit for own, fit in zip(known, fits, strict=True)]
 
     def _selection(self, index: int, pixels: Pixels, rv: float) -> Selection:
@@ -183,7 +183,7 @@ class _Aligner:
         return Placed(loaded.indices, outcomes, spectra, comparison), better
 
 
-def _confirms(mode: Mode) -> bool:
+def _confirms(mode: VelocityFit) -> bool:
     """Where the lines hardly stand out of the noise, a search would find only a false peak."""
     fits = mode.orders
     contrast, error = weighted_mean(fits.contrast, fits.contrast_information)

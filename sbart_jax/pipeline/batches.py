@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from ..atmosphere.beliefs import failure
-from ..atmosphere.fit import AirFit
+from ..atmosphere.fit import TelluricFit
+from ..atmosphere.priors import failure
 from ..core.likelihood import Likelihood
 from ..core.placement import Comparison, Selection, Spectrum, place
-from ..inference.mode import TOLERANCE_IN_KNOTS, Mode, find_mode
+from ..inference.map_fit import TOLERANCE_IN_KNOTS, VelocityFit, fit_velocity
 from ..spectra.pixels import Pixels
 from ..support.compute import unstack
 from .era import Era
@@ -19,7 +19,7 @@ Outcome = TypeVar("Outcome")
 
 
 class Loaded(NamedTuple):
-    """Levelled exposures: each on the host, and all as one batch on the devices."""
+    """Deblazed exposures: each on the host, and all as one batch on the devices."""
 
     indices: list[int]
     pixels: list[Pixels]
@@ -65,7 +65,7 @@ def corrected(era: Era, loaded: Loaded, airs: Sequence[Any]) -> Spectrum:
     return era.atmosphere.corrected(spectra, [meta.berv for meta in metas], airs)
 
 
-def corrected_alone(era: Era, index: int, pixels: Pixels, air: AirFit | None) -> Pixels:
+def corrected_alone(era: Era, index: int, pixels: Pixels, air: TelluricFit | None) -> Pixels:
     """The same on the host, for the few exposures that are looked at there."""
     spectra = corrected(era.single, load(era.single, {index: pixels}), [air])
     return Pixels(*unstack(spectra, 1)[0])
@@ -96,6 +96,8 @@ def place_batch(
     )  # fmt: skip
 
 
-def modes_of(era: Era, likelihood: Likelihood, tolerance: float = TOLERANCE_IN_KNOTS) -> Mode:
-    """`find_mode` on a batch."""
-    return era.compute.call(find_mode, likelihood, era.compute.stack([np.float64(tolerance)]))
+def modes_of(
+    era: Era, likelihood: Likelihood, tolerance: float = TOLERANCE_IN_KNOTS
+) -> VelocityFit:
+    """`fit_velocity` on a batch."""
+    return era.compute.call(fit_velocity, likelihood, era.compute.stack([np.float64(tolerance)]))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..atmosphere.atmosphere import Atmosphere, rough_transmittance
 from ..atmosphere.tables import Depths, depths_between
-from ..atmosphere.transmittance import Air
+from ..atmosphere.transmittance import TelluricParameters
 from ..masks import intervals
 from ..masks.pixel_mask import Masks, make_masks
 from ..masks.stellar import stellar_ranges
@@ -58,9 +58,9 @@ class Era:
         return replace(self, recipe=replace(self.recipe, **changes))
 
     def pixels(self, index: int) -> Pixels | None:
-        """Levelled, and None if unreadable."""
+        """Deblazed, and None if unreadable."""
         raw = self.store.pixels(index)
-        return None if raw is None else self.recipe.levelled(raw)
+        return None if raw is None else self.recipe.deblazed(raw)
 
     def identity(self, index: int) -> tuple[float, int]:
         """The BJD and checksum by which a template knows an exposure that has been read."""
@@ -98,13 +98,15 @@ def _depths(span: tuple[float, float]) -> Depths:
 
 
 @lru_cache(4)
-def _deep_lines(span: tuple[float, float], typical: Air, resolution: float) -> np.ndarray:
+def _deep_lines(
+    span: tuple[float, float], typical: TelluricParameters, resolution: float
+) -> np.ndarray:
     # Wetter and lower than is typical, so that it serves most exposures.
-    grid, passed = rough_transmittance(
+    grid, transmission = rough_transmittance(
         _depths(span), 1.5 * typical.water, 1.5 * typical.dry, resolution
     )
-    limit = min(1 - _SEARCH_DEPTH, np.quantile(passed[::16], _MOST_KEPT_OUT))
-    return intervals.where(grid, passed < limit)
+    limit = min(1 - _SEARCH_DEPTH, np.quantile(transmission[::16], _MOST_KEPT_OUT))
+    return intervals.where(grid, transmission < limit)
 
 
 def make_era(metas: tuple[Metadata, ...], store: Store, settings: Settings, progress: bool) -> Era:

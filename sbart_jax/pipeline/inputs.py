@@ -18,7 +18,7 @@ from ..support.settings import Settings
 from ..tables.storage import template_files
 from ..template import KINDS
 from ..template.template import Template
-from .settle.saved import inherited_settings, with_later_eras
+from .prepare.saved import inherited_settings, with_later_eras
 
 
 class Group(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..atmosphere.beliefs import airmass_of
+from ..atmosphere.priors import airmass_of
 from ..core.forward import as_terms
 from ..core.likelihood import Likelihood
 from ..core.prediction import Term

@@ -21,19 +21,19 @@ from ..tables.record import findings_of
 from ..tables.storage import check_destination
 from .build import build, rebuilt
 from .build.plan import Plan
-from .conclude import Reduced, conclude, nothing_usable
-from .conclude.diagnose import diagnose, diagnose_spectra
-from .conclude.light import with_light
-from .conclude.secular import secular_rate
 from .era import Era, NoUsableExposure, make_era
+from .frame_check import check_frames
 from .inputs import Group, Inputs, read_inputs
 from .measure import Keep, measure
 from .measure.comb import past_comb
 from .measure.excerpts import excerpts
-from .settle import settle
-from .settle.frames import check_frames
-from .settle.saved import settle_on
+from .prepare.recipe import prepare
+from .prepare.saved import prepare_from_saved
 from .store import Store
+from .tabulate.diagnose import diagnose, diagnose_spectra
+from .tabulate.light import with_light
+from .tabulate.result import Reduced, conclude, nothing_usable
+from .tabulate.secular import secular_rate
 
 PathLike = str | os.PathLike[str]
 
@@ -151,11 +151,11 @@ def reduce_eras(
 def _planned(era: Era, group: Group, inputs: Inputs) -> tuple[Plan, list[Finding]]:
     catalog = inputs.catalog
     if inputs.saved:
-        era, frame, findings = settle_on(era, inputs.saved, catalog.star)
+        era, frame, findings = prepare_from_saved(era, inputs.saved, catalog.star)
     else:
         if layout := catalog.layouts.get(era.name):
             era = era.with_recipe(starts=layout.starts)
-        era, frame, findings = settle(era, group.eligible, catalog.astrometry[era.name])
+        era, frame, findings = prepare(era, group.eligible, catalog.astrometry[era.name])
     try:
         plan, further = build(era, frame, group.wanted, group.eligible, catalog.star, inputs.epoch)
     except NoUsableExposure as failure:
@@ -172,11 +172,11 @@ def _measured(plan: Plan, terms: tuple[Term, ...], keep: Keep, rate: float) -> R
     if not measured.measurements:
         raise NoUsableExposure
     diagnosis = diagnose(measured, rate)
-    if diagnosis.spoilers and not plan.frame.saved:
-        sound = {i: rv for i, rv in plan.members().items() if i not in diagnosis.spoilers}
+    if diagnosis.excluded_exposures and not plan.frame.saved:
+        sound = {i: rv for i, rv in plan.members().items() if i not in diagnosis.excluded_exposures}
         without = measure(rebuilt(plan, sound), terms, keep)
         second = diagnose(without, rate)
-        if {*diagnosis.spoilers} & {*second.doubted}:
+        if {*diagnosis.excluded_exposures} & {*second.unreliable}:
             measured, diagnosis = without, second
         else:  # The sound ones do not bear the doubt out, so the whole template stands.
             diagnosis = second._replace(evidence=diagnosis.evidence)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from ..atmosphere.correction import divided, model_error, transmittance_at
-from ..atmosphere.fit import AirFit
-from ..atmosphere.transmittance import Air
+from ..atmosphere.fit import TelluricFit
+from ..atmosphere.transmittance import TelluricParameters
 from ..core.placement import Spectrum
 from ..spectra.catalog import Input, take_inventory
 from ..spectra.exposure import Exposure, Metadata
@@ -25,7 +25,7 @@ _SAME_TIME = 3e-6  # days; dates are stored to 1e-6
 _PLAUSIBLE = (3e3, 6e4)  # Å
 
 
-def fitted_air(result: ResultRecord, row: int) -> AirFit:
+def fitted_air(result: ResultRecord, row: int) -> TelluricFit:
     rvs = result.tables["rvs"]
     if not -len(rvs["bjd"]) <= operator.index(row) < len(rvs["bjd"]):
         raise InputError(f"there is no row {row}: the table has {len(rvs['bjd'])}, counted from 0")
@@ -35,8 +35,8 @@ def fitted_air(result: ResultRecord, row: int) -> AirFit:
             f"no atmosphere was fitted to {rvs['file'][row]}. That takes --tellurics fit, and the "
             "result's notices say why if it fell back on the mask"
         )
-    state = np.array([air[name][row] for name in Air._fields])
-    return AirFit(state, *(float(air[name][row]) for name in AirFit._fields[1:]))
+    state = np.array([air[name][row] for name in TelluricParameters._fields])
+    return TelluricFit(state, *(float(air[name][row]) for name in TelluricFit._fields[1:]))
 
 
 def transmittance(result: ResultRecord, row: int, wavelength: Any) -> np.ndarray:

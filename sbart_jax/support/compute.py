@@ -143,13 +143,13 @@ class Compute:
             while pending:
                 yield pending.popleft().result()
 
-    def rehearse(self, work: Callable[["Compute"], Any]) -> None:
+    def precompile(self, work: Callable[["Compute"], Any]) -> None:
         """Compile on another core, meanwhile, the kernels that `work` calls."""
 
         def scoped() -> None:
             # Whatever fails here fails again, and is reported, when the kernel is needed.
             with self.scope(), suppress(Exception):
-                work(Rehearsal(self.devices, 1, 1))
+                work(Precompiler(self.devices, 1, 1))
 
         if self.batch == 1 < self.threads and self.devices[0].platform == "cpu":
             threading.Thread(target=scoped).start()
@@ -186,7 +186,7 @@ class Compute:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.batch], *parts)
 
 
-class Rehearsal(Compute):
+class Precompiler(Compute):
     """Has kernels compiled for the shapes that it is given, and computes nothing."""
 
     def stack(self, trees: Sequence[Any]) -> Any:

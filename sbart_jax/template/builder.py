@@ -11,7 +11,7 @@ import numpy as np
 from ..core.placement import Curve, Spectrum
 from ..support.compute import Compute
 from ..support.findings import Finding
-from .record import Built, Fit, Knots, LeftOut
+from .record import Built, Knots, LeftOut, SplineFit
 
 
 def added(total: Any, terms: Any) -> Any:
@@ -66,7 +66,7 @@ class Builder(ABC):
     def finish(self) -> Built:
         """The template."""
 
-    def without_folds(self, curve: Curve, fit: Fit | None) -> dict[int, LeftOut]:
+    def without_folds(self, curve: Curve, fit: SplineFit | None) -> dict[int, LeftOut]:
         """A template that holds the folds, without each in turn. It uses the sums up."""
         return {}
 

@@ -14,7 +14,7 @@ _SUMMED = 12  # pixels, about a line's width and well over the reach of an inter
 _FEWEST_PIXELS = 500
 
 
-class Residuals(NamedTuple):
+class ResidualPair(NamedTuple):
     """(rows, pixels) of one exposure in units of its errors, NaN where unknown.
 
     The first are too small, since the mean follows the exposure's own noise, and the second too
@@ -25,7 +25,7 @@ class Residuals(NamedTuple):
     from_others: np.ndarray
 
 
-def noise_scale(residuals: Sequence[Residuals], inflation: float) -> float:
+def noise_scale(residuals: Sequence[ResidualPair], inflation: float) -> float:
     """The factor that the errors need: exactly 1 unless they are clearly off.
 
     Second differences along the rows keep out what the template gets wrong on the scale of a line.
@@ -33,7 +33,7 @@ def noise_scale(residuals: Sequence[Residuals], inflation: float) -> float:
     only relative, and are set to the white noise that has the residuals' power on a line's scale.
     """
     if math.isnan(inflation):
-        sums = [Residuals(*map(_running_sums, pair)) for pair in residuals]
+        sums = [ResidualPair(*map(_running_sums, pair)) for pair in residuals]
         scale = _scatter(sums, 2 * _SUMMED)
         return scale if scale > _NOISELESS else 1.0
     near, far = (inflation * _scatter(residuals, lag) for lag in (1, _UNCORRELATED))
@@ -50,7 +50,7 @@ def _running_sums(residuals: np.ndarray) -> np.ndarray:
     return windows.sum(axis=2) / math.sqrt(_SUMMED)
 
 
-def _scatter(residuals: Sequence[Residuals], lag: int) -> float:
+def _scatter(residuals: Sequence[ResidualPair], lag: int) -> float:
     """The median over the exposures, or NaN."""
     found = []
     for pair in residuals:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..atmosphere.transmittance import Air
+from ..atmosphere.transmittance import TelluricParameters
 from ..atmosphere.windows import Windows
 from ..spectra.pixels import Pixels
 
@@ -55,7 +55,7 @@ class Recipe:
     """
 
     settings: dict[str, Any] = field(default_factory=dict)
-    air: Air | None = None
+    air: TelluricParameters | None = None
     span: tuple[float, float] = (0.0, 0.0)
     windows: Windows | None = None
     telluric_mask: np.ndarray = field(default_factory=_no_ranges)
@@ -73,7 +73,7 @@ class Recipe:
     astrometry: dict[str, Any] = field(default_factory=dict)
     starts: tuple[float, ...] = ()
 
-    def levelled(self, pixels: Pixels) -> Pixels:
+    def deblazed(self, pixels: Pixels) -> Pixels:
         """Without the detector's response, and with errors that match the noise."""
         _, flux, error, good, blaze = pixels
         response = as_response(blaze) if self.own_blazes and blaze is not None else self.response
@@ -95,7 +95,7 @@ class Recipe:
     @staticmethod
     def from_json(text: bytes, response: np.ndarray | None) -> "Recipe":
         readers: dict[str, Any] = {
-            "air": lambda values: Air(*values),
+            "air": lambda values: TelluricParameters(*values),
             "span": tuple,
             "windows": lambda values: Windows(*np.array(values)),
             "trend": lambda values: Trend(*values),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..atmosphere.fit import AirFit
+from ..atmosphere.fit import TelluricFit
 from ..core.arrays import HostKnots
 from ..core.placement import Curve, Grid
 from ..spectra.layout import Layout
@@ -46,7 +46,7 @@ class Member(NamedTuple):
     continuum: Float[np.ndarray, "orders terms"]
     included: bytes
     fold: int
-    air: AirFit | None = None
+    air: TelluricFit | None = None
 
     def included_pixels(self, shape: tuple[int, ...]) -> np.ndarray:
         size = int(np.prod(shape))
@@ -63,11 +63,11 @@ def checksum(pixels: Pixels) -> int:
     return zlib.crc32(np.ascontiguousarray(pixels.flux).data)
 
 
-class Fit(NamedTuple):
+class SplineFit(NamedTuple):
     """The band of a smooth template's normal equations, and its prior."""
 
     band: Float[np.ndarray, "orders 4 knots"]
-    stiffness: Float[np.ndarray, " orders"]
+    regularisation: Float[np.ndarray, " orders"]
     density: HostKnots
 
 
@@ -84,7 +84,7 @@ class Built(NamedTuple):
 
     knots: Knots
     curve: Curve
-    fit: Fit | None
+    fit: SplineFit | None
     folds: dict[int, LeftOut]
 
 
@@ -111,7 +111,7 @@ class TemplateRecord:
     knots: Knots
     curve: Curve
     members: tuple[Member, ...]
-    fit: Fit | None
+    fit: SplineFit | None
     recipe: Recipe = field(default_factory=Recipe)
 
     @property

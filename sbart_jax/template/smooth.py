@@ -8,13 +8,13 @@ from jaxtyping import Float
 
 from ..core.arrays import HostKnots
 from ..core.placement import Curve, Spectrum
-from ..core.smoothing import Equations, Prior, equations, posterior
+from ..core.smoothing import Equations, SmoothnessPrior, equations, posterior
 from ..spectra.pixels import Pixels
 from ..support.compute import Compute, unstack
 from ..support.constants import SPEED_OF_LIGHT
 from .builder import Builder
-from .record import Built, Fit, Knots, LeftOut
-from .stiffness import PROBE_STIFFNESS, choose_stiffness
+from .record import Built, Knots, LeftOut, SplineFit
+from .regularisation import PROBE_REGULARISATION, choose_regularisation
 
 _KNOTS_PER_FWHM = 3
 _KNOTS_PER_LINE = 24  # Rotation gives a line sharp edges, which hold much of the information.
@@ -69,24 +69,24 @@ def _density(weight: HostKnots) -> HostKnots:
 
 
 def solve(
-    compute: Compute, total: Equations, stiffness: Float[np.ndarray, " orders"] | None = None
-) -> tuple[Curve, Fit]:
-    """The posterior from summed equations. Without a `stiffness`, the data choose it."""
+    compute: Compute, total: Equations, regularisation: Float[np.ndarray, " orders"] | None = None
+) -> tuple[Curve, SplineFit]:
+    """The posterior from summed equations. Without a `regularisation`, the data choose it."""
     band, right = (np.asarray(part, np.float32) for part in total)
     weight = knot_weight(band)
     density = _density(weight)
     everything, baseline = Equations(np.zeros_like(band), -right), np.zeros(right.shape)
 
-    def fit(stiffness: np.ndarray) -> Curve:
-        prior = Prior(stiffness, density)
+    def fit(regularisation: np.ndarray) -> Curve:
+        prior = SmoothnessPrior(regularisation, density)
         return compute.once(posterior, band, prior, baseline, everything)[0]
 
-    if stiffness is None:
-        probe = fit(np.full(len(band), PROBE_STIFFNESS))
-        stiffness = choose_stiffness(
+    if regularisation is None:
+        probe = fit(np.full(len(band), PROBE_REGULARISATION))
+        regularisation = choose_regularisation(
             np.asarray(probe.coefficients), np.isfinite(probe.variance), weight
         )
-    return fit(stiffness), Fit(band, stiffness, density)
+    return fit(regularisation), SplineFit(band, regularisation, density)
 
 
 class SmoothBuilder(Builder):
@@ -104,11 +104,13 @@ class SmoothBuilder(Builder):
         curve, fit = solve(self.compute, unstack(self.total(), 1)[0])
         return Built(self.knots, curve, fit, self.without_folds(curve, fit))
 
-    def without_folds(self, curve: Curve, fit: Fit | None) -> dict[int, LeftOut]:
+    def without_folds(self, curve: Curve, fit: SplineFit | None) -> dict[int, LeftOut]:
         if not (self.by_fold and fit):
             return {}
         single = self.compute.single()
-        whole = single.stack([(fit.band, Prior(fit.stiffness, fit.density), curve.coefficients)])
+        whole = single.stack(
+            [(fit.band, SmoothnessPrior(fit.regularisation, fit.density), curve.coefficients)]
+        )
 
         def without(fold: int) -> tuple[int, LeftOut]:
             rest, share = single.call(posterior, *whole, self.sums.pop(fold))

@@ -11,17 +11,18 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from ..atmosphere.fit import AirFit
+from ..atmosphere.fit import TelluricFit
 from ..core.placement import Curve
 from ..spectra.containers import Location
 from ..support.errors import InputError
 from ..support.text import ascii_escaped
 from .fits_images import Cards, write_images
 from .recipe import Recipe
-from .record import Fit, Knots, Member, TemplateRecord
+from .record import Knots, Member, SplineFit, TemplateRecord
 
 FORMAT_VERSION = 2
 _TEXTS = {"kind": "KIND", "instrument": "ERA", "variant": "VARIANT", "star": "OBJECT"}
+_FIT_IMAGES = ("BAND", "STIFFNESS", "DENSITY")  # of the fields of `SplineFit`
 
 
 def write_template(template: TemplateRecord, path: Path) -> None:
@@ -52,7 +53,7 @@ def write_template(template: TemplateRecord, path: Path) -> None:
     if template.recipe.starts:
         arrays["STARTS"] = template.recipe.starts
     if template.fit:
-        arrays |= {name.upper(): values for name, values in template.fit._asdict().items()}
+        arrays |= dict(zip(_FIT_IMAGES, template.fit, strict=True))
     write_images(path, primary, {name: np.asarray(values) for name, values in arrays.items()})
 
 
@@ -104,10 +105,10 @@ def _from_hdus(hdus: Any) -> TemplateRecord:
         )
     if "STARTS" in hdus:
         recipe = replace(recipe, starts=tuple(array("STARTS").tolist()))
-    airs: list[AirFit | None] = [None] * len(rows)
+    airs: list[TelluricFit | None] = [None] * len(rows)
     if recipe.air:
-        errors = len(AirFit._fields) - 1
-        airs = [AirFit(row[:-errors], *row[-errors:].tolist()) for row in array("AIR")]
+        errors = len(TelluricFit._fields) - 1
+        airs = [TelluricFit(row[:-errors], *row[-errors:].tolist()) for row in array("AIR")]
     texts = {name: unquote(header[key]) for name, key in _TEXTS.items()}
     return TemplateRecord(
         **texts,
@@ -123,6 +124,6 @@ def _from_hdus(hdus: Any) -> TemplateRecord:
                 rows.tolist(), array("CONTINUA"), masks, folds, airs, strict=True
             )
         ),
-        fit=Fit(*map(array, Fit._fields)) if texts["kind"] == "smooth" else None,
+        fit=SplineFit(*map(array, _FIT_IMAGES)) if texts["kind"] == "smooth" else None,
         recipe=recipe,
     )

@@ -9,12 +9,16 @@ from helpers import C
 from benchmarks.sky import Sky
 from sbart_jax.atmosphere import tables
 from sbart_jax.atmosphere.correction import transmittance_at
-from sbart_jax.atmosphere.transmittance import Air, absorption_and_derivatives, transmittance
+from sbart_jax.atmosphere.transmittance import (
+    TelluricParameters,
+    absorption_and_derivatives,
+    transmittance,
+)
 from sbart_jax.core import absorption
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-AIR = Air(4.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, np.log(C / 80_000), np.log(2))
+AIR = TelluricParameters(4.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, np.log(C / 80_000), np.log(2))
 BANDS = {
     "H2O": 5920,
     "O2": 6285,
@@ -43,7 +47,7 @@ def test_the_blur_is_a_convolution_after_the_exponential():
     offset = np.arange(2 * absorption.STRIDE + 2 * absorption.MARGIN) - 410.0
     depth = 30 / (1 + (offset / 1.5) ** 2)
     blocks = np.lib.stride_tricks.sliding_window_view(depth, absorption.BLOCK)[:: absorption.STRIDE]
-    profile = absorption.instrument_profile(5600.0, 3.0, 700.0)
+    profile = absorption.line_spread_function(5600.0, 3.0, 700.0)
     lags = absorption.SPACING * np.arange(-absorption.MARGIN, absorption.MARGIN + 1)
     expected = 0.5 ** np.abs((lags - 700) / 2800) ** 3
     np.testing.assert_allclose(profile, expected / expected.sum(), atol=1e-7)  # float32

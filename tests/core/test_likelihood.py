@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 from sbart_jax import InputError
 from sbart_jax.core.forward import at_best_columns, map_predictions, with_terms_held
 from sbart_jax.core.newton import Status, maximise, two_derivatives
-from sbart_jax.inference.mode import find_mode
+from sbart_jax.inference.map_fit import fit_velocity
 from sbart_jax.model import Likelihood, Orders, Parameter, Term, log_likelihood
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -174,7 +174,7 @@ def test_gradients_reach_the_flux_and_the_template(name):
 @pytest.mark.parametrize("seed", range(4))
 def test_mode_and_width_equal_scipys_on_the_dense_likelihood(seed):
     likelihood = toy(seed)
-    mode = jax.jit(find_mode)(likelihood)
+    mode = jax.jit(fit_velocity)(likelihood)
     best = optimize.minimize_scalar(
         lambda v: -dense(likelihood, START + v), bounds=(-200, 200), options={"xatol": 1e-4}
     ).x
@@ -185,10 +185,10 @@ def test_mode_and_width_equal_scipys_on_the_dense_likelihood(seed):
 
 def test_a_mode_at_a_bound_or_none_at_all_gives_no_number():
     likelihood = toy(0)
-    narrow = jax.jit(find_mode)(likelihood._replace(half_window=0.01))
+    narrow = jax.jit(fit_velocity)(likelihood._replace(half_window=0.01))
     assert narrow.status == Status.AT_BOUND
     broken = likelihood.orders._replace(flux=np.nan * likelihood.orders.flux)
-    lost = jax.jit(find_mode)(likelihood._replace(orders=broken))
+    lost = jax.jit(fit_velocity)(likelihood._replace(orders=broken))
     assert lost.status != Status.CONVERGED
     assert np.isnan([narrow.rv, narrow.rv_err, lost.rv, lost.rv_err]).all()
 

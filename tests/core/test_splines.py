@@ -5,7 +5,7 @@ from scipy.interpolate import BSpline, CubicSpline
 
 from sbart_jax.core import bspline, spline
 from sbart_jax.core.banded import solve_banded
-from sbart_jax.core.smoothing import Equations, Prior, posterior
+from sbart_jax.core.smoothing import Equations, SmoothnessPrior, posterior
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.parametrize("seed", range(3))]
 
@@ -77,13 +77,13 @@ def test_banded_solver_equals_the_dense_solution_and_inverse(seed):
 
 def test_taking_data_out_of_a_smooth_fit_equals_a_dense_fit_without_them(seed):
     random, knots, orders = np.random.default_rng(seed), 50, 11
-    stiffness, density = random.uniform(0.01, 0.1, orders), np.full((orders, knots), 12.0)
+    regularisation, density = random.uniform(0.01, 0.1, orders), np.full((orders, knots), 12.0)
     difference = np.diff(np.eye(knots), 4, axis=0)
     at_knots = design(np.arange(1.0, knots - 1), knots)
     rows = []
     for order in range(orders):
         basis, y = design(random.uniform(1, knots - 2, 600), knots), random.normal(size=600)
-        prior = 12 * (stiffness[order] * difference.T @ difference + 1e-6 * np.eye(knots))
+        prior = 12 * (regularisation[order] * difference.T @ difference + 1e-6 * np.eye(knots))
         whole = np.linalg.solve(basis.T @ basis + prior, basis.T @ y)
         gone, kept = basis[:100], basis[100:]
         covariance = np.linalg.inv(kept.T @ kept + prior)
@@ -99,7 +99,7 @@ def test_taking_data_out_of_a_smooth_fit_equals_a_dense_fit_without_them(seed):
         )
     band, whole, gone_band, gone_right, expected, variance = map(np.array, zip(*rows, strict=True))
     curve, share = jax.jit(posterior)(
-        band, Prior(stiffness, density), whole, Equations(gone_band, gone_right)
+        band, SmoothnessPrior(regularisation, density), whole, Equations(gone_band, gone_right)
     )
     np.testing.assert_allclose(curve.coefficients, expected, atol=1e-9)
     np.testing.assert_allclose(curve.variance[:, 5:-5], variance[:, 4:-4], rtol=1e-9)

@@ -8,7 +8,7 @@ from helpers import edit
 
 from sbart_jax import Settings
 from sbart_jax.diagnostics import drift
-from sbart_jax.diagnostics.evidence import Evidence
+from sbart_jax.diagnostics.evidence import DiagnosticInputs
 from sbart_jax.spectra.catalog import make_catalog, take_inventory
 from sbart_jax.spectra.exposure import Metadata
 
@@ -19,22 +19,24 @@ def judged(metas, rv):
     known = SimpleNamespace(
         era="era", metas=metas, rv=rv, rv_err=np.full(len(rv), 0.5), secular=np.zeros(len(rv))
     )
-    findings = drift.judge(Evidence(*(getattr(known, name, None) for name in Evidence._fields)))
+    findings = drift.judge(
+        DiagnosticInputs(*(getattr(known, name, None) for name in DiagnosticInputs._fields))
+    )
     return {finding.kind: finding for finding in findings}
 
 
 @pytest.mark.parametrize(
-    ("claimed", "true", "star", "doubted"),
+    ("claimed", "true", "star", "unreliable"),
     [(60, 0, 1, True), (60, 60, 1, False), (60, 0, 200, True), (4, 0, 0.3, True), (4, 4, 9, False)],
 )
-def test_the_velocities_judge_an_odd_drift(claimed, true, star, doubted):
+def test_the_velocities_judge_an_odd_drift(claimed, true, star, unreliable):
     drifts, rv = DRIFTS.copy(), star * np.sin(2.0 * np.arange(10))
     drifts[3] = claimed
     rv[3] += true - claimed
     metas = [Metadata(file=str(index), drift=each) for index, each in enumerate(drifts)]
     found = judged(metas, rv)
-    assert set(found) == {"no_drift"} | ({"wild_drift"} if doubted else set())
-    assert not doubted or [each.file for each in found["wild_drift"].exposures] == ["3"]
+    assert set(found) == {"no_drift"} | ({"wild_drift"} if unreliable else set())
+    assert not unreliable or [each.file for each in found["wild_drift"].exposures] == ["3"]
     assert drift.drift_errors(metas)[0][-1] < (0.3 if claimed == 60 else 1.5)
 
 

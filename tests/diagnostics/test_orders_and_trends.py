@@ -8,8 +8,8 @@ from diagnostics.made_up import Star, flagged, run
 from helpers import told
 from scipy import stats
 
-from sbart_jax.diagnostics import orders, spoilers, trends
-from sbart_jax.diagnostics.evidence import Evidence
+from sbart_jax.diagnostics import excluded_exposures, orders, trends
+from sbart_jax.diagnostics.evidence import DiagnosticInputs
 from sbart_jax.diagnostics.residuals import Residuals
 from sbart_jax.spectra.exposure import Metadata
 from sbart_jax.support.flags import FLAGS
@@ -27,7 +27,7 @@ def evidence(days, rv=0.0, ccf=np.nan, berv=None, snr=np.nan, airmass=np.nan, **
         "night": np.floor(days), "water": np.full(count, np.nan), "secular": np.zeros(count),
         "share": np.zeros(count), "residuals": Residuals(*np.zeros((3, count, 1))),
     }  # fmt: skip
-    return Evidence(**dict.fromkeys(Evidence._fields) | known | fields)
+    return DiagnosticInputs(**dict.fromkeys(DiagnosticInputs._fields) | known | fields)
 
 
 def flags(findings):
@@ -113,7 +113,7 @@ def test_the_wavelength_solution_is_blamed_only_if_the_whole_night_shows_it(nigh
 def test_members_in_doubt_leave_the_template_unless_they_are_half_of_it(named, leave):
     found = evidence(np.arange(8), in_template=np.arange(8) < 6)
     findings = found.flag("poor_fit", np.isin(np.arange(8), named))
-    assert np.flatnonzero(spoilers(found, findings)).tolist() == leave
+    assert np.flatnonzero(excluded_exposures(found, findings)).tolist() == leave
 
 
 def test_a_bad_wavelength_solution_is_flagged_in_a_run():

@@ -8,8 +8,8 @@ from helpers import C
 
 from sbart_jax import Settings
 from sbart_jax.pipeline.era import make_era
+from sbart_jax.pipeline.frame_check import check_frames
 from sbart_jax.pipeline.inputs import read_inputs
-from sbart_jax.pipeline.settle.frames import check_frames
 from sbart_jax.pipeline.store import Store
 from sbart_jax.spectra.air import air_to_vacuum, vacuum_to_air
 

@@ -8,7 +8,7 @@ from helpers import column, told
 
 import sbart_jax
 from sbart_jax.diagnostics.moon import sky_at
-from sbart_jax.pipeline.conclude import light
+from sbart_jax.pipeline.tabulate import light
 
 STAR = Star()
 COPIES = {1: (0.05, -3e3), 4: (0.01, 4e3), 8: (0.005, 9e3)}

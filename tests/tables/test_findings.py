@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sbart_jax.pipeline.conclude.causes import by_cause
+from sbart_jax.pipeline.tabulate.causes import by_cause
 from sbart_jax.spectra.exposure import Metadata
 from sbart_jax.support.columns import read_csv, write_csv
 from sbart_jax.support.findings import Subject, brief, left_out, note, subjects, warning

@@ -41,9 +41,9 @@ def within_airmass(era: Era, indices: Sequence[int]) -> tuple[list[int], list[Fi
     return np.compress(airmasses <= limit, indices).tolist(), findings
 
 
-def _included(kept: Any, spoilt: Any) -> tuple[Any, Any]:
+def _included(kept: Any, bad_orders: Any) -> tuple[Any, Any]:
     """The pixels that enter a template, and the same as bits."""
-    use = kept & ~spoilt[:, None]
+    use = kept & ~bad_orders[:, None]
     return use, jnp.packbits(use)
 
 
@@ -74,9 +74,11 @@ class Gatherer:
             return taken
         # The terms of the other rows are computed, and dropped.
         filled = [joining.get(row) or next(iter(joining.values())) for row in range(count)]
-        spoilt, velocity = compute.stack([(each.spoilt, np.float64(each.rv)) for each in filled])
+        bad_orders, velocity = compute.stack(
+            [(each.bad_orders, np.float64(each.rv)) for each in filled]
+        )
         continuum = placed.comparison.continuum
-        use, bits = compute.call(_included, placed.comparison.kept, spoilt)
+        use, bits = compute.call(_included, placed.comparison.kept, bad_orders)
         terms = self.builder.terms(placed.spectra._replace(use=use), velocity, continuum)
         small = unstack((continuum, bits), count)
         for row, found in joining.items():
@@ -110,7 +112,7 @@ def gather(era: Era, frame: Frame, alignments: dict[int, Alignment]) -> Gatherer
         found = [alignments[index] for index in loaded.indices]
         spectra = corrected(era, loaded, [each.air for each in found])
         use = [
-            era.masks.for_template(pixels, era.metas[index].berv) & ~each.spoilt[:, None]
+            era.masks.for_template(pixels, era.metas[index].berv) & ~each.bad_orders[:, None]
             for index, pixels, each in zip(loaded.indices, loaded.pixels, found, strict=True)
         ]
         _, comparison = place_batch(

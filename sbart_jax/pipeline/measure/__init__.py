@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...atmosphere.beliefs import failure, zenith_water
+from ...atmosphere.priors import failure, zenith_water
 from ...core.expansion import OrderFits
 from ...core.forward import parameters_of, with_built_in, with_terms_held
 from ...core.likelihood import Likelihood
-from ...core.placement import Selection, Tally
+from ...core.placement import PixelCounts, Selection
 from ...core.prediction import Parameter, Term
 from ...diagnostics.lines import find_lines, line_velocities
 from ...diagnostics.residuals import Residuals
 from ...indicators.line_indices import Bands, bands, line_indices
 from ...indicators.shapes import Products
 from ...inference.estimate import Batch
-from ...inference.mode import Gaussian, Mode, Posterior, as_gaussian, joint_mode
+from ...inference.map_fit import Gaussian, Posterior, VelocityFit, as_gaussian, fit_parameters
 from ...inference.quadrature import Mixture
 from ...support.columns import Columns
 from ...support.compute import unstack
@@ -61,7 +61,7 @@ class Measurement(NamedTuple):
     gaussian: Gaussian
     parameters: dict[str, Parameter]
     orders: OrderFits
-    tally: Tally
+    tally: PixelCounts
     residuals: Residuals
     shapes: Products
     lines: Lines | None
@@ -93,9 +93,9 @@ class Measured(NamedTuple):
 class _Found(NamedTuple):
     """All that comes back from the devices."""
 
-    mode: Mode
+    mode: VelocityFit
     gaussian: Gaussian | None
-    tally: Tally
+    tally: PixelCounts
     order_shares: Any
     summaries: Summaries
     lines: Any
@@ -215,11 +215,11 @@ class _Measurer:
         found = _Found(mode, gaussian, comparison.tally, shares, summaries, lines, apparent_rv)
         return posterior, unstack(found, len(windows)), lit
 
-    def _solved(self, posterior: Posterior) -> tuple[Likelihood, Mode, Gaussian | None]:
+    def _solved(self, posterior: Posterior) -> tuple[Likelihood, VelocityFit, Gaussian | None]:
         """The pixels for the diagnostics and their mode, and the mode under any terms."""
         compute, likelihood = self.era.compute, posterior.likelihood
         mode = modes_of(self.era, likelihood)
-        gaussian = compute.call(joint_mode, posterior, mode.rv) if posterior.terms else None
+        gaussian = compute.call(fit_parameters, posterior, mode.rv) if posterior.terms else None
         if self.terms:
             # What a user's term explains is no fault. The slope and jitter stay in sight.
             likelihood = compute.call(_held, posterior, gaussian)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...core.placement import Curve, Spectrum
-from ...core.smoothing import Prior, equations, posterior
+from ...core.smoothing import SmoothnessPrior, equations, posterior
 from ...template.record import LeftOut, Member
 from ..build.gather import as_they_entered
 from ..build.plan import Plan
@@ -21,7 +21,7 @@ class LeaveOut:
         self.whole = LeftOut(compute.row(self.curves, 0), np.zeros(len(plan.common)))
         self.fit = None
         if fit and plan.era.settings.leave_one_out and not plan.folds:
-            self.fit = compute.stack([(fit.band, Prior(fit.stiffness, fit.density))])
+            self.fit = compute.stack([(fit.band, SmoothnessPrior(fit.regularisation, fit.density))])
 
     def without(self, members: list[Member | None], spectra: Spectrum) -> tuple[Curve, Any]:
         """Batches of each exposure's template, and of its (orders,) share in the whole."""

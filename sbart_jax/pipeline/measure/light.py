@@ -8,7 +8,7 @@ import numpy as np
 from ...core.forward import parameters_of
 from ...core.light import FRACTION, OFFSET, Blur, SecondLight, sharpened, without_copy
 from ...core.likelihood import Likelihood
-from ...inference.mode import Gaussian, Posterior
+from ...inference.map_fit import Gaussian, Posterior
 from ...inference.quadrature import Mixture, integrate
 from ...support.compute import Compute
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.placement import Curve, Selection
-from ...core.smoothing import Prior, equations, posterior
+from ...core.smoothing import SmoothnessPrior, equations, posterior
 from ...indicators.line_indices import bands
 from ...spectra.pixels import Pixels
 from ...support.compute import Compute
@@ -15,14 +15,14 @@ from ..era import Era
 from ..measure.summaries import examine
 
 
-def rehearse(era: Era, example: Pixels) -> None:
+def precompile(era: Era, example: Pixels) -> None:
     """A wrong guess costs only time."""
 
     def work(compute: Compute) -> None:
         dry, knots = replace(era, compute=compute), knots_for(example, 0.0, era.resolution, 0.0)
         spline = np.empty((len(knots.origin), knots.size))
         spectra, all_good = load(dry, {0: example}).spectra, Selection(example.good, example.good)
-        prior = Prior(knots.origin, np.empty_like(spline, np.float32))
+        prior = SmoothnessPrior(knots.origin, np.empty_like(spline, np.float32))
         grid, curve, prior, where = compute.stack(
             [(knots.grid(), Curve(spline, spline), prior, bands(example.log_wavelength, 0.0))]
         )
@@ -33,4 +33,4 @@ def rehearse(era: Era, example: Pixels) -> None:
         compute.call(posterior, terms.band, prior, curve.coefficients, terms)
         compute.call(examine, likelihood, modes_of(dry, likelihood).rv, spectra, where)
 
-    era.compute.rehearse(work)
+    era.compute.precompile(work)

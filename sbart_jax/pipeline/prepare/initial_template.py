@@ -14,7 +14,7 @@ from ...spectra.pixels import Pixels
 from ...support.constants import log_factor
 from ...template import smooth
 from ...template.coarse import CoarseSearch
-from ...template.noise import Residuals, noise_scale
+from ...template.noise import ResidualPair, noise_scale
 from ...template.record import Knots
 from ..align import Frame, known_coefficients
 from ..era import Era
@@ -26,11 +26,11 @@ _NOISE_ORDERS = 8
 
 class Match(NamedTuple):
     """Knots for a reference exposure, the velocities (m/s) of those that resemble it, and the
-    (orders,) stiffness that suits it."""
+    (orders,) regularisation that suits it."""
 
     knots: Knots
     velocities: dict[int, float]
-    stiffness: np.ndarray
+    regularisation: np.ndarray
 
 
 def first_guess(era: Era, index: int) -> float:
@@ -41,7 +41,7 @@ def first_guess(era: Era, index: int) -> float:
 
 
 def match(era: Era, examples: dict[int, Pixels]) -> Match:
-    """`examples` are levelled and corrected, the best first."""
+    """`examples` are deblazed and corrected, the best first."""
     # A reference that matches few others may be the odd one out, so the next is tried.
     attempts = []
     for reference in examples:
@@ -51,20 +51,22 @@ def match(era: Era, examples: dict[int, Pixels]) -> Match:
     return max(attempts, key=lambda attempt: len(attempt.velocities))
 
 
-def make_seed(era: Era, examples: dict[int, Pixels], found: Match) -> tuple[Frame, float]:
+def make_initial_template(
+    era: Era, examples: dict[int, Pixels], found: Match
+) -> tuple[Frame, float]:
     """The seed, and the factor that the exposures' errors need."""
-    knots, velocities, stiffness = found
+    knots, velocities, regularisation = found
 
     def fit_alone(index: int) -> tuple[np.ndarray, np.ndarray]:
         own = _equations(era, index, examples[index], knots, velocities[index])
-        curve, fit = smooth.solve(era.compute, own, stiffness / _LIGHTER)
+        curve, fit = smooth.solve(era.compute, own, regularisation / _LIGHTER)
         return known_coefficients(curve), fit.band
 
     alone, bands = zip(*era.compute.map(fit_alone, velocities), strict=True)
     curves = _on_one_continuum(np.array(alone))
     scale = _noise_scale(era, examples, found, curves)
     band = _MEDIAN_EFFICIENCY / scale**2 * np.sum(bands, axis=0)
-    curve = _smoothed(era, _median(curves), band, stiffness / len(curves))
+    curve = _smoothed(era, _median(curves), band, regularisation / len(curves))
     return Frame(knots, curve, 0.0, next(iter(velocities.values()))), scale
 
 
@@ -99,7 +101,7 @@ def _match(era: Era, reference: int, examples: dict[int, Pixels]) -> Match:
             )
             if clear:
                 velocities[index] = velocity
-    return Match(knots, velocities, fit.stiffness)
+    return Match(knots, velocities, fit.regularisation)
 
 
 def _noise_scale(era: Era, examples: dict[int, Pixels], found: Match, curves: np.ndarray) -> float:
@@ -123,7 +125,7 @@ def _noise_scale(era: Era, examples: dict[int, Pixels], found: Match, curves: np
             model = np.where(clear, star, np.nan)
             level = np.nansum(model * pixels.flux, axis=1) / (np.nansum(model**2, axis=1) + 1e-30)
             pair.append((pixels.flux - level[:, None] * model) / pixels.error)
-        residuals.append(Residuals(*pair))
+        residuals.append(ResidualPair(*pair))
     return noise_scale(residuals, era.metas[0].error_inflation)
 
 
@@ -149,11 +151,11 @@ def _median(curves: np.ndarray) -> np.ndarray:
     return np.where(count >= np.minimum(count.max(axis=1, keepdims=True), 2), lower, np.nan)
 
 
-def _smoothed(era: Era, median: np.ndarray, band: np.ndarray, stiffness: np.ndarray) -> Curve:
+def _smoothed(era: Era, median: np.ndarray, band: np.ndarray, regularisation: np.ndarray) -> Curve:
     """Treat the median as data that have the exposures' summed weight."""
     known = np.isfinite(median)
     for offset in range(4):
         near = np.s_[: median.shape[1] - offset]
         band[:, offset, near] *= known[:, near] & known[:, offset:]
     right = smooth.banded_product(band, np.where(known, median, 0))
-    return smooth.solve(era.compute, Equations(band, right), stiffness)[0]
+    return smooth.solve(era.compute, Equations(band, right), regularisation)[0]

@@ -23,7 +23,7 @@ from ...template.recipe import Recipe
 from ...template.template import Template
 from ..align import Frame
 from ..era import Era
-from .tellurics import masked
+from .telluric_mask import masked
 
 _INHERITED = (
     "variant", "corrected_flux", "era_dates", "saturation", "systemic_rv", "max_masked_fraction",
@@ -69,7 +69,9 @@ def with_later_eras(saved: dict[Path, Template]) -> dict[Path, Template]:
     return saved | further
 
 
-def settle_on(era: Era, saved: dict[Path, Template], star: str) -> tuple[Era, Frame, list[Finding]]:
+def prepare_from_saved(
+    era: Era, saved: dict[Path, Template], star: str
+) -> tuple[Era, Frame, list[Finding]]:
     """The era with the recipe of the template that serves it, and that template's frame."""
     template, findings = _template_for(era, saved, star)
     recipe = template.recipe

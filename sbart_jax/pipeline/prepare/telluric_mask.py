@@ -24,8 +24,8 @@ def masked(era: Era, *, infrared: bool = True) -> tuple[Era, list[Finding]]:
         and (depths := depths_between(last, era.span[1]))
     ):
         airmass, water = worst_conditions(era.metas)
-        grid, passed = rough_transmittance(depths, airmass * water, airmass, era.resolution)
-        deep = (passed <= 1 - settings.telluric_threshold) & (grid > last)
+        grid, transmission = rough_transmittance(depths, airmass * water, airmass, era.resolution)
+        deep = (transmission <= 1 - settings.telluric_threshold) & (grid > last)
         lines, last = intervals.union(lines, intervals.where(grid, deep)), grid[-1]
     era = era.with_recipe(telluric_mask=lines)
     return era, uncovered(era, "builtin" if builtin else settings.tellurics, first, last)

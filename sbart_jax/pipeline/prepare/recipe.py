@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ...atmosphere import beliefs, tables
+from ...atmosphere import priors, tables
 from ...indicators.star_velocity import star_velocity
 from ...spectra.astrometry import Astrometry
 from ...spectra.pixels import Pixels, best_snr
@@ -16,21 +16,21 @@ from ...template.recipe import Recipe, as_response
 from ..acceptance import LOW_SNR, TOO_FAINT
 from ..align import Frame, known_coefficients
 from ..era import Era, NoUsableExposure, ranked
-from .rehearsal import rehearse
+from .initial_template import Match, make_initial_template, match
+from .precompile import precompile
 from .response import NARROWEST, with_learnt_response
 from .saved import described, on_noise
-from .seed import Match, make_seed, match
-from .tellurics import masked, uncovered
-from .weather import first_weather, refined_weather, why_not
+from .telluric_fit import first_telluric_fit, refined_telluric_fit, why_not
+from .telluric_mask import masked, uncovered
 
 _SEED_EXPOSURES = 5
 _BROAD = 25e3  # m/s: from this width on, search, window, knots and continuum follow the lines
 
 
-def settle(
+def prepare(
     era: Era, candidates: Sequence[int], astrometry: Astrometry
 ) -> tuple[Era, Frame, list[Finding]]:
-    """The era with its recipe, and the seed. `saved.settle_on` is the same from a template."""
+    """The era with its recipe, and its initial template."""
     if not candidates:
         raise InputError(f"{era.name}: no exposure meets --template-select")
     raw: dict[int, Pixels] = {}
@@ -44,10 +44,10 @@ def settle(
     era = described(era, tellurics, astrometry)
     if blazes := [pixels.blaze for pixels in raw.values() if pixels.blaze is not None]:
         era = era.with_recipe(response=as_response(blazes[0]), own_blazes=True)
-    examples = {index: era.recipe.levelled(pixels) for index, pixels in raw.items()}
-    rehearse(era, next(iter(examples.values())))
+    examples = {index: era.recipe.deblazed(pixels) for index, pixels in raw.items()}
+    precompile(era, next(iter(examples.values())))
     alone, examples, found, findings = _without_tellurics(era.single, examples)
-    seed, scale = make_seed(alone, examples, found)
+    seed, scale = make_initial_template(alone, examples, found)
     era = replace(alone, compute=era.compute).with_recipe(noise_scale=scale)
     findings += on_noise(era, "the spectra")
     if (snr := max(map(best_snr, examples.values())) / scale) < LOW_SNR:
@@ -65,7 +65,9 @@ def settle(
         era, on_response = with_learnt_response(era, candidates, seed, width)
         if era.recipe.response is not None:
             flat = Recipe(response=era.recipe.response)
-            seed, _ = make_seed(era, {i: flat.levelled(p) for i, p in examples.items()}, found)
+            seed, _ = make_initial_template(
+                era, {i: flat.deblazed(p) for i, p in examples.items()}, found
+            )
             findings += on_response
     return *_located(era, seed), findings
 
@@ -75,13 +77,13 @@ def _without_tellurics(
 ) -> tuple[Era, dict[int, Pixels], Match, list[Finding]]:
     """Fit them if that is wanted and works, and mask them otherwise."""
     fallback = []
-    if era.recipe.settings["tellurics"] == "fit" and (weather := first_weather(era, examples)):
-        if (reason := why_not(weather)) != beliefs.ABSENT:
-            fitting, found = _matched(weather.era, weather.pixels)
-            weather = refined_weather(weather._replace(era=fitting), examples, found.velocities)
-            if not (reason := why_not(weather)):
+    if era.recipe.settings["tellurics"] == "fit" and (fitted := first_telluric_fit(era, examples)):
+        if (reason := why_not(fitted)) != priors.ABSENT:
+            fitting, found = _matched(fitted.era, fitted.pixels)
+            fitted = refined_telluric_fit(fitted._replace(era=fitting), examples, found.velocities)
+            if not (reason := why_not(fitted)):
                 beyond = uncovered(era, "fit", tables.FIRST, tables.LAST)
-                return weather.era, weather.pixels, found, beyond
+                return fitted.era, fitted.pixels, found, beyond
         summary = f"tellurics are masked, not fitted: {reason}."
         fallback.append(note("tellurics_masked", summary, era=era.name))
     era, findings = masked(era)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...atmosphere.fit import AirFit
-from ...atmosphere.transmittance import Air
+from ...atmosphere.fit import TelluricFit
+from ...atmosphere.transmittance import TelluricParameters
 from ...diagnostics.drift import drift_errors
 from ...indicators import OF_ORDERS, indicator_columns
 from ...indicators.observed import OrderValues
@@ -149,9 +149,9 @@ def _method_columns(method: str, estimate: Estimate) -> dict[str, float]:
     return {name: float(found.get(name, math.nan)) for name in ESTIMATORS[method].columns}
 
 
-def _air_values(meta: Metadata, fit: AirFit | None) -> dict[str, Any]:
+def _air_values(meta: Metadata, fit: TelluricFit | None) -> dict[str, Any]:
     """An exposure's row of air.csv."""
-    names = (*Air._fields, *AirFit._fields[1:])
+    names = (*TelluricParameters._fields, *TelluricFit._fields[1:])
     values = [*fit.state, *fit[1:]] if fit else [math.nan] * len(names)
     when = {"bjd": meta.bjd, "instrument": meta.instrument, "jd_utc": meta.jd_utc}
     return when | {"variant": meta.variant} | dict(zip(names, map(float, values), strict=True))

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...atmosphere.atmosphere import rough_transmittance
-from ...atmosphere.tables import depths_between
-from ...indicators.star_velocity import star_velocity
-from ...spectra.exposure import Metadata
-from ...spectra.pixels import Pixels
-from ...support.constants import SPEED_OF_LIGHT, log_factor
-from ...support.findings import Finding, note, warning
-from ..era import Era
+from ..atmosphere.atmosphere import rough_transmittance
+from ..atmosphere.tables import depths_between
+from ..indicators.star_velocity import star_velocity
+from ..spectra.exposure import Metadata
+from ..spectra.pixels import Pixels
+from ..support.constants import SPEED_OF_LIGHT, log_factor
+from ..support.findings import Finding, note, warning
+from .era import Era
 
 _AIR = 83e3  # m/s by which wavelengths in air are short, to 2 km/s from 400 nm on
 _ORBIT = 31e3  # m/s: no barycentric correction is larger
@@ -120,13 +120,13 @@ def telluric_offset(
     """How far to the red of their place the telluric lines lie, m/s. NaN if they are not seen."""
     if not (depths := depths_between(*span)):
         return math.nan
-    table, passed = rough_transmittance(depths, _WATER, 1.0, resolution)
+    table, transmission = rough_transmittance(depths, _WATER, 1.0, resolution)
     step, rows = _STEP / SPEED_OF_LIGHT, []
     for log_wavelength, flux, good in zip(pixels[0], pixels.flux, pixels.good, strict=True):
         own = log_wavelength[good] - log_factor(berv)
         if len(own) > _CONTINUUM and own[-1] - own[0] > 2 * _CONTINUUM * step:
             grid = own[0] + step * np.arange(-_REACH, (own[-1] - own[0]) / step + _REACH)
-            rows.append((_lines(np.interp(grid, table, passed)), grid, own, flux[good]))
+            rows.append((_lines(np.interp(grid, table, transmission)), grid, own, flux[good]))
     match, powers = np.zeros(2 * _REACH + 1), np.zeros(2)
     # Where bands are saturated the flux is noise, so those with more, shallower lines serve best.
     for model, grid, own, flux in sorted(rows, key=lambda row: -np.abs(row[0]).mean())[:_ROWS]:

@@ -156,8 +156,8 @@ def _on_wide_lines(measured: Measured, diagnosis: Diagnosis) -> list[Finding]:
     excess = widths - np.nanmedian(widths)
     scatter = max(_width_scatter([found[i] for i in judged]), _USUAL_BLUR)
     # A fraction f at Δ adds f Δ² = 2σΔσ to the lines' variance, and f Δ to the velocity.
-    shifts, doubted = 2 * excess / _NEAR, np.isin([*measured.measurements], diagnosis.doubted)
-    wide = (excess > SIGNIFICANT * np.hypot(errors, scatter)) & ~doubted[judged]
+    shifts, unreliable = 2 * excess / _NEAR, np.isin([*measured.measurements], diagnosis.unreliable)
+    wide = (excess > SIGNIFICANT * np.hypot(errors, scatter)) & ~unreliable[judged]
     details = {judged[k]: f"{shifts[k]:.0f} m/s" for k in np.argsort(-shifts) if wide[k]}
     finding = note(
         "wide_lines",

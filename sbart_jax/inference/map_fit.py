@@ -12,7 +12,7 @@ from ..core import expansion
 from ..core.arrays import ByParameter, Number, Scalar, Values
 from ..core.forward import log_likelihood, parameters_of
 from ..core.likelihood import Likelihood
-from ..core.newton import Status, climb, maximise, two_derivatives
+from ..core.newton import Status, maximise, maximise_in_box, two_derivatives
 from ..core.prediction import Parameter, Term
 from ..support.constants import SPEED_OF_LIGHT
 
@@ -20,7 +20,7 @@ from ..support.constants import SPEED_OF_LIGHT
 TOLERANCE_IN_KNOTS = 0.002
 
 
-class Mode(NamedTuple):
+class VelocityFit(NamedTuple):
     """Of the velocity, under no term.
 
     Attributes:
@@ -74,7 +74,7 @@ def log_density(posterior: Posterior, point: ByParameter) -> Scalar:
     return total
 
 
-def find_mode(likelihood: Likelihood, tolerance: Number = TOLERANCE_IN_KNOTS) -> Mode:
+def fit_velocity(likelihood: Likelihood, tolerance: Number = TOLERANCE_IN_KNOTS) -> VelocityFit:
     """The maximum inside the window. `tolerance` is in knots."""
 
     def derivatives(velocity: Array) -> tuple[Array, Array, expansion.Expansion]:
@@ -95,14 +95,14 @@ def find_mode(likelihood: Likelihood, tolerance: Number = TOLERANCE_IN_KNOTS) ->
     )
     found = jnp.where(best.status == Status.CONVERGED, 1.0, jnp.nan)
     orders = expansion.fit_orders(likelihood, best.extra)
-    return Mode(found * best.x, found / jnp.sqrt(best.curvature), best.status, orders)
+    return VelocityFit(found * best.x, found / jnp.sqrt(best.curvature), best.status, orders)
 
 
-def as_gaussian(mode: Mode) -> Gaussian:
+def as_gaussian(mode: VelocityFit) -> Gaussian:
     return Gaussian(mode.rv[..., None], mode.rv_err[..., None, None] ** 2, mode.status)
 
 
-def joint_mode(posterior: Posterior, rv: Scalar) -> Gaussian:
+def fit_parameters(posterior: Posterior, rv: Scalar) -> Gaussian:
     """The maximum over all parameters, sought from `rv` (m/s) unless that is NaN."""
     likelihood, even, (low, high) = posterior.likelihood, posterior.even(), posterior.limits()
     starts = posterior.named((low + high) / 2) | {
@@ -111,7 +111,7 @@ def joint_mode(posterior: Posterior, rv: Scalar) -> Gaussian:
     for term in posterior.terms:
         starts |= term.start(likelihood)
     # Where only the square counts, zero is no bound.
-    x, covariance, found = climb(
+    x, covariance, found = maximise_in_box(
         partial(log_density, posterior),
         jnp.clip(jnp.array([*starts.values()], jnp.float64), low, high),
         jnp.where(even, -high, low),

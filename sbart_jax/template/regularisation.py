@@ -15,7 +15,7 @@ from ..core.arrays import (
     HostKnots,
 )
 
-PROBE_STIFFNESS = 1e-4  # Just enough to make a fit unique.
+PROBE_REGULARISATION = 1e-4  # Just enough to make a fit unique.
 _SEGMENT = 128  # knots
 _NOISE_BAND = (2.1, 2.7)  # rad/knot. At three knots to the FWHM, under 0.1% of the power passes.
 _NEIGHBOURS = 4  # Orders on each side whose spectra are pooled.
@@ -29,13 +29,15 @@ def _data_response(frequency: np.ndarray) -> np.ndarray:
     return np.cos(np.multiply.outer(frequency, np.arange(4))) @ [2416, 2382, 240, 2] / 5040
 
 
-def stiffness_for(cutoff: np.ndarray) -> np.ndarray:
-    """The stiffness at which half the amplitude passes at `cutoff` rad/knot."""
+def regularisation_for(cutoff: np.ndarray) -> np.ndarray:
+    """The regularisation at which half the amplitude passes at `cutoff` rad/knot."""
     return _data_response(cutoff) / (2 * np.sin(cutoff / 2)) ** 8
 
 
-def gain(stiffness: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.multiply.outer(stiffness, np.r_[0, 1 / stiffness_for(_FREQUENCY[1:])]))
+def gain(regularisation: np.ndarray) -> np.ndarray:
+    return 1 / (
+        1 + np.multiply.outer(regularisation, np.r_[0, 1 / regularisation_for(_FREQUENCY[1:])])
+    )
 
 
 def power_spectra(
@@ -53,15 +55,15 @@ def power_spectra(
     transform = np.fft.rfft((pieces - pieces.mean(axis=2, keepdims=True)) * taper)
     scale = whole * segments(weight).mean(axis=2) / (taper @ taper)
     power = np.einsum("os,osk->ok", scale, transform.real**2 + transform.imag**2)
-    return power * _data_response(_FREQUENCY) / gain(np.array(PROBE_STIFFNESS)) ** 2, whole.sum(
-        axis=1
-    )
+    return power * _data_response(_FREQUENCY) / gain(
+        np.array(PROBE_REGULARISATION)
+    ) ** 2, whole.sum(axis=1)
 
 
-def choose_stiffness(
+def choose_regularisation(
     coefficients: HostKnots, known: HostKnotFlags, weight: HostKnots
 ) -> Float[np.ndarray, " orders"]:
-    """(orders,) stiffness, from (orders, knots) arrays of a fit with `PROBE_STIFFNESS`."""
+    """The (orders,) strength, from (orders, knots) arrays of a fit with the probe strength."""
     power, count = power_spectra(coefficients, known, weight)
     orders = np.arange(len(power))
     pooling = np.abs(orders[:, None] - orders) <= _NEIGHBOURS
@@ -69,6 +71,6 @@ def choose_stiffness(
     in_band = (_NOISE_BAND[0] <= _FREQUENCY) & (_NOISE_BAND[1] >= _FREQUENCY)
     floor = power[:, in_band].mean(axis=1, keepdims=True)
     signal = np.where(_NOISE_BAND[0] > _FREQUENCY, power - floor, 0)
-    passed = gain(stiffness_for(_CUTOFFS))
+    passed = gain(regularisation_for(_CUTOFFS))
     error = signal @ (_FREQUENCY * (1 - passed)).T ** 2 + floor * (passed**2 @ _FREQUENCY**2)
-    return stiffness_for(np.where(count > 0, _CUTOFFS[error.argmin(axis=1)], _DEFAULT_CUTOFF))
+    return regularisation_for(np.where(count > 0, _CUTOFFS[error.argmin(axis=1)], _DEFAULT_CUTOFF))

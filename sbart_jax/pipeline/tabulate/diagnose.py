@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...diagnostics import in_doubt, judge, spoilers
+from ...diagnostics import excluded_exposures, judge, unreliable_exposures
 from ...diagnostics.binary import on_binary
-from ...diagnostics.evidence import Evidence
+from ...diagnostics.evidence import DiagnosticInputs
 from ...diagnostics.residuals import Residuals
 from ...support.columns import Columns
 from ...support.constants import SPEED_OF_LIGHT
@@ -26,26 +26,26 @@ class Diagnosis(NamedTuple):
     """
     Attributes:
         columns: (exposures,), for rvs.csv.
-        doubted: The exposures whose spectrum has a fault.
-        spoilers: Those that the template had better do without.
+        unreliable: The exposures whose spectrum has a fault.
+        excluded_exposures: Those that the template had better do without.
     """
 
     findings: list[Finding]
     columns: Columns
-    doubted: list[int]
-    spoilers: list[int]
-    evidence: Evidence
+    unreliable: list[int]
+    excluded_exposures: list[int]
+    evidence: DiagnosticInputs
 
 
 def diagnose(measured: Measured, rate: float) -> Diagnosis:
     """It rests on Laplace's velocities under any method. `rate` is the secular acceleration."""
     evidence = _evidence(measured, rate)
     findings, columns = judge(evidence)
-    doubted, chosen = (
+    unreliable, chosen = (
         np.compress(choose(evidence, findings), list(measured.measurements)).tolist()
-        for choose in (in_doubt, spoilers)
+        for choose in (unreliable_exposures, excluded_exposures)
     )
-    return Diagnosis(findings, columns, doubted, chosen, evidence)
+    return Diagnosis(findings, columns, unreliable, chosen, evidence)
 
 
 def diagnose_spectra(group: Group, store: Store) -> list[Finding]:
@@ -56,14 +56,14 @@ def diagnose_spectra(group: Group, store: Store) -> list[Finding]:
     return on_binary(metas[0].instrument, subjects(metas), examples)
 
 
-def _evidence(measured: Measured, rate: float) -> Evidence:
+def _evidence(measured: Measured, rate: float) -> DiagnosticInputs:
     plan, measurements = measured
     template, found = plan.template, list(measurements.values())
     metas = [plan.era.metas[index] for index in measurements]
     used = np.array([plan.orders[index] for index in measurements])
     valid = np.array([math.nan if why_none(measured, index) else 1.0 for index in measurements])
     is_placed = template.absolute or template.rough_rv != 0
-    return Evidence(
+    return DiagnosticInputs(
         era=plan.era.name,
         metas=metas,
         rv=valid * [each.rv for each in found],

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...atmosphere import beliefs
-from ...atmosphere.fit import AirFit, Belief
+from ...atmosphere import priors
+from ...atmosphere.fit import TelluricFit, TelluricPrior
 from ...atmosphere.tables import depths_between
 from ...atmosphere.transmittance import State
 from ...atmosphere.windows import SLOTS, WINDOWS, Cutout, choose_windows
@@ -25,16 +25,16 @@ from ..batches import corrected_alone, load
 from ..era import Era
 
 
-class Weather(NamedTuple):
+class InitialTellurics(NamedTuple):
     """`era` is set up for the fit, and `pixels` are divided by `fits`."""
 
     era: Era
-    fits: dict[int, AirFit]
+    fits: dict[int, TelluricFit]
     pixels: dict[int, Pixels]
 
 
-def first_weather(era: Era, examples: dict[int, Pixels]) -> Weather | None:
-    """From levelled pixels, the best first, for an era that takes one exposure at a time.
+def first_telluric_fit(era: Era, examples: dict[int, Pixels]) -> InitialTellurics | None:
+    """From deblazed pixels, the best first, for an era that takes one exposure at a time.
 
     None if the tables do not reach these spectra.
     """
@@ -44,68 +44,76 @@ def first_weather(era: Era, examples: dict[int, Pixels]) -> Weather | None:
     windows = choose_windows(depths, examples[best], log_factor(era.metas[best].berv))
     era = era.with_recipe(windows=windows)
 
-    def fit(index: int) -> AirFit:
-        belief = beliefs.first_belief(era.metas[index], era.resolution)
+    def fit(index: int) -> TelluricFit:
+        prior = priors.initial_prior(era.metas[index], era.resolution)
         flat = np.ones((WINDOWS, SLOTS))
-        return _fit(era, index, examples[index], lambda _: flat, belief, belief.mean)
+        return _fit(era, index, examples[index], lambda _: flat, prior, prior.mean)
 
     fits = dict(zip(examples, era.compute.map(fit, examples), strict=True))
     return _corrected(_expecting(era, fits), examples, fits)
 
 
-def refined_weather(
-    weather: Weather, examples: dict[int, Pixels], velocities: dict[int, float]
-) -> Weather:
+def refined_telluric_fit(
+    tellurics: InitialTellurics, examples: dict[int, Pixels], velocities: dict[int, float]
+) -> InitialTellurics:
     """For the exposures that have `velocities` (m/s)."""
-    era, windows = weather.era, weather.era.recipe.windows
+    era, windows = tellurics.era, tellurics.era.recipe.windows
     if windows is None or len(velocities) < 2:
-        return weather
+        return tellurics
 
-    def refitted(last: Weather, belief: Callable[[Metadata], Belief]) -> dict[int, AirFit]:
-        def refit(index: int) -> AirFit:
+    def refitted(
+        last: InitialTellurics, prior: Callable[[Metadata], TelluricPrior]
+    ) -> dict[int, TelluricFit]:
+        def refit(index: int) -> TelluricFit:
             others = [(last.pixels[i], rv) for i, rv in velocities.items() if i != index]
             star = partial(_star, others, windows.order, velocities[index])
             start = last.fits[index].state
-            return _fit(era, index, examples[index], star, belief(era.metas[index]), start)
+            return _fit(era, index, examples[index], star, prior(era.metas[index]), start)
 
         return dict(zip(velocities, era.compute.map(refit, velocities), strict=True))
 
     # The verdict rests on a fit that expects little. Then the era's profile is held.
-    free = refitted(weather, partial(beliefs.first_belief, resolution=era.resolution))
-    weather = _corrected(_expecting(era, free), examples, free)
-    if why_not(weather) or (typical := weather.era.recipe.air) is None:
-        return weather
-    held = refitted(weather, partial(beliefs.later_belief, typical=typical))
-    return _corrected(weather.era, examples, held)
+    free = refitted(tellurics, partial(priors.initial_prior, resolution=era.resolution))
+    tellurics = _corrected(_expecting(era, free), examples, free)
+    if why_not(tellurics) or (typical := tellurics.era.recipe.air) is None:
+        return tellurics
+    held = refitted(tellurics, partial(priors.exposure_prior, typical=typical))
+    return _corrected(tellurics.era, examples, held)
 
 
-def why_not(weather: Weather) -> str:
+def why_not(tellurics: InitialTellurics) -> str:
     """Why the era's tellurics had better be masked, or ""."""
-    metas, fits = weather.era.metas, weather.fits
-    reasons = Counter(beliefs.failure(fit, metas[index]) for index, fit in fits.items())
+    metas, fits = tellurics.era.metas, tellurics.fits
+    reasons = Counter(priors.failure(fit, metas[index]) for index, fit in fits.items())
     if 2 * reasons.pop("", 0) <= len(fits):
         return reasons.most_common(1)[0][0]
-    return "" if 2 * sum(map(beliefs.is_seen, fits.values())) > len(fits) else beliefs.UNSEEN
+    return "" if 2 * sum(map(priors.is_seen, fits.values())) > len(fits) else priors.UNSEEN
 
 
 def _fit(
-    era: Era, index: int, pixels: Pixels, star: Callable[[Cutout], np.ndarray], belief: Belief,
+    era: Era,
+    index: int,
+    pixels: Pixels,
+    star: Callable[[Cutout], np.ndarray],
+    prior: TelluricPrior,
     start: State,
-) -> AirFit:  # fmt: skip
+) -> TelluricFit:
     assert era.atmosphere is not None
     cutouts = era.atmosphere.cutouts(load(era, {index: pixels}).spectra, [era.metas[index].berv])
     stars = era.compute.stack([star(unstack(cutouts, 1)[0])])
-    return era.atmosphere.fit(cutouts, stars, [belief], [start])[0]
+    return era.atmosphere.fit(cutouts, stars, [prior], [start])[0]
 
 
-def _expecting(era: Era, fits: dict[int, AirFit]) -> Era:
+def _expecting(era: Era, fits: dict[int, TelluricFit]) -> Era:
     metas = [era.metas[index] for index in fits]
-    return era.with_recipe(air=beliefs.typical_air(list(fits.values()), metas))
+    return era.with_recipe(air=priors.typical_parameters(list(fits.values()), metas))
 
 
-def _corrected(era: Era, examples: dict[int, Pixels], fits: dict[int, AirFit]) -> Weather:
+def _corrected(
+    era: Era, examples: dict[int, Pixels], fits: dict[int, TelluricFit]
+) -> InitialTellurics:
     corrected = era.compute.map(lambda i: corrected_alone(era, i, examples[i], fits[i]), fits)
-    return Weather(era, fits, dict(zip(fits, corrected, strict=True)))
+    return InitialTellurics(era, fits, dict(zip(fits, corrected, strict=True)))
 
 
 def _star(

@@ -1,0 +1,1 @@
+"""From the measurements to the findings and tables of a result."""
