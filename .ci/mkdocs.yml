@@ -30,23 +30,23 @@ plugins:
             docstring_options: {warn_missing_types: false}
 nav:
   - Getting started: index.md
-  - inputs.md
-  - instruments.md
-  - corrections.md
-  - settings.md
-  - outputs.md
-  - diagnostics.md
-  - second_light.md
-  - indicators.md
-  - exports.md
-  - method.md
-  - posteriors.md
-  - orbits.md
-  - analyses.md
+  - reference/instruments.md
+  - how-to/other-spectrographs.md
+  - method/corrections.md
+  - reference/settings.md
+  - reference/outputs.md
+  - method/diagnostics.md
+  - method/contamination.md
+  - method/indicators.md
+  - how-to/exports.md
+  - method/likelihood.md
+  - how-to/posteriors.md
+  - how-to/series.md
+  - how-to/zero-points.md
   - clusters.md
   - validation.md
   - performance.md
-  - migrating.md
-  - troubleshooting.md
+  - how-to/migrating.md
+  - how-to/troubleshooting.md
   - api.md
   - architecture.md

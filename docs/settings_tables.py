@@ -1,4 +1,4 @@
-"""Rewrite the tables of settings.md from the settings' own declarations."""
+"""Rewrite the tables of reference/settings.md from the settings' own declarations."""
 
 import math
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sbart_jax import Settings, Simulation
 
-PAGE = Path(__file__).with_name("settings.md")
+PAGE = Path(__file__).parent / "reference/settings.md"
 
 
 def row(spec):

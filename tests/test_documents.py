@@ -24,11 +24,12 @@ def examples(page):
     return [(kind, code) for skipped, kind, code in BLOCK.findall(page.read_text()) if not skipped]
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(page)]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [page for page in MANUAL if examples(page)]
 
 
 @pytest.mark.filterwarnings("ignore:(?s).*ArviZ")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_examples(page, folder, monkeypatch):
     monkeypatch.chdir(folder.parent)
     if any("archive" in code for _, code in examples(page)):
@@ -101,7 +102,9 @@ def test_the_settings_page_is_current():
 
 
 def test_every_public_name_column_and_flag_is_documented(clean):
-    api, outputs = ((ROOT / "docs" / name).read_text() for name in ("api.md", "outputs.md"))
+    api, outputs = (
+        (ROOT / "docs" / name).read_text() for name in ("api.md", "reference/outputs.md")
+    )
     for module in (sbart_jax, sbart_jax.model, sbart_jax.analysis):
         for name in module.__all__:
             assert getattr(module, name).__doc__
