@@ -1,4 +1,4 @@
-"""Studies of `series` and the Keplerian model. `guides` and `ranks` rewrite docs/orbits.md.
+"""Studies of `series` and the Keplerian model. `guides` and `ranks` update docs/validation.md.
 
 python benchmarks/orbits.py guides      LHS 3154 by NUTS, Laplace and three guides
 python benchmarks/orbits.py ranks       simulation-based calibration, bright and faint
@@ -48,7 +48,7 @@ def guides(_):
         rows.append([row["method"], *moments, f"{skew:.1f}", *judged, cost, row["flags"]])
     heads = ["Method", "P, d", "K, m/s", "e", "Jitter, m/s", "Its skew", "Pareto k", "ELBO"]
     heads += ["Gradients", "Flags"]
-    replace_section("orbits.md", "guides", markdown_table(heads, rows))
+    replace_section("validation.md", "guides", markdown_table(heads, rows))
 
 
 def observe(snr, scale, orbits):
@@ -154,7 +154,7 @@ def ranks(arguments):
         f"(± {np.sqrt(0.09 / orbits):.0%} by chance), and the χ² test of uniform ranks.\n\n"
         + markdown_table(["Fit", *map(str.capitalize, SITES), "Chains with a divergence"], lines)
     )
-    replace_section("orbits.md", "ranks", text)
+    replace_section("validation.md", "ranks", text)
 
 
 def gradient(_):

@@ -215,5 +215,5 @@ def test_a_fault_in_a_header_is_a_doubt_with_a_remedy():
 
 
 def test_every_flag_has_its_row_in_troubleshooting():
-    page = (Path(__file__).resolve().parents[2] / "docs/troubleshooting.md").read_text()
+    page = (Path(__file__).resolve().parents[2] / "docs/how-to/troubleshooting.md").read_text()
     assert [flag for flag in FLAGS if f"`{flag}`" not in page] == []

@@ -156,7 +156,7 @@ def test_fies_is_one_era_with_the_published_dates(shared, catalog_of):
 
 
 def test_the_manual_shows_the_shipped_description_of_fies():
-    manual = (Path(__file__).parents[3] / "docs/instruments.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/how-to/other-spectrographs.md").read_text()
     assert FIES.read_text() in manual
 
 
