@@ -7,6 +7,7 @@ from ..support.lazy import lazy_names
 __all__ = [
     "GuideComparison",
     "JointComparison",
+    "NutsResult",
     "PosteriorComparison",
     "SelfConsistency",
     "ZeroPoints",
@@ -14,12 +15,14 @@ __all__ = [
     "compare_posteriors",
     "compare_scatter",
     "nightly_zero_points",
+    "run_nuts",
     "self_consistency",
     "template_size_scan",
     "template_snr_ratio",
 ]
 
 if TYPE_CHECKING:
+    from ..inference.any_model import NutsResult, run_nuts
     from .consistency import SelfConsistency, self_consistency
     from .guides import GuideComparison, compare_guides
     from .joint import JointComparison
@@ -32,6 +35,7 @@ __getattr__, __dir__ = lazy_names(
     {
         "GuideComparison": "guides",
         "JointComparison": "joint",
+        "NutsResult": ".inference.any_model",
         "PosteriorComparison": "posteriors",
         "SelfConsistency": "consistency",
         "ZeroPoints": "zero_points",
@@ -39,6 +43,7 @@ __getattr__, __dir__ = lazy_names(
         "compare_posteriors": "posteriors",
         "compare_scatter": "precision",
         "nightly_zero_points": "zero_points",
+        "run_nuts": ".inference.any_model",
         "self_consistency": "consistency",
         "template_size_scan": "precision",
         "template_snr_ratio": "precision",

@@ -13,10 +13,11 @@ from numpyro import handlers
 from numpyro.infer import autoguide
 from scipy import stats
 
-from ..inference.any_model import Posterior, run_chain, standardise
+from ..inference.any_model import sample_standardised
 from ..inference.autoguide import PARTICLES, STEPS, fit_autoguide, is_autoguide
-from ..inference.convergence import pareto_k, worst_convergence
-from ..inference.nuts import MAX_R_HAT
+from ..inference.chains import NutsOptions
+from ..inference.convergence import pareto_k
+from ..inference.standardise import StandardisedModel, bind, standardise
 from ..inference.vi import HARMLESS_SPREAD, MAX_PARETO_K
 from ..support.columns import from_rows
 from ..support.errors import InputError
@@ -57,6 +58,7 @@ class _Fit(NamedTuple):
     flags: str
     pareto_k: float = math.nan
     elbo: float = math.nan
+    sites: dict | None = None
 
 
 def compare_guides(
@@ -89,7 +91,7 @@ def compare_guides(
         chosen = _chosen_sites(model, sites)
         mode_key, key = jax.random.split(jax.random.key(seed))
         started = time.perf_counter()
-        posterior = standardise(model, mode_key)
+        posterior = standardise(bind(model), mode_key)
         search = time.perf_counter() - started
         on_draws = jax.jit(jax.vmap(posterior.log_density))
         # An inverse autoregressive flow needs a second dimension.
@@ -104,7 +106,7 @@ def compare_guides(
             fits[name] = method(key, draws - draws % _CHAINS)
             seconds[name] = time.perf_counter() - started
         to_sites = jax.jit(jax.vmap(posterior.sites))
-        drawn = {name: jax.device_get(to_sites(fit.z)) for name, fit in fits.items()}
+        drawn = {name: fit.sites or jax.device_get(to_sites(fit.z)) for name, fit in fits.items()}
     return _summarise(fits, seconds, drawn, chosen)
 
 
@@ -122,29 +124,20 @@ def _chosen_sites(model: Callable[[], Any], sites: Sequence[str] | None) -> list
     return list(sites or (name for name, kind in kinds.items() if kind == "sample"))
 
 
-def _nuts(posterior: Posterior, key: Any, draws: int) -> _Fit:
+def _nuts(posterior: StandardisedModel, key: Any, draws: int) -> _Fit:
     length = draws // _CHAINS
-
-    @jax.jit
-    def chain(key: Any) -> tuple:
-        start_key, key = jax.random.split(key)
-        start = jax.random.normal(start_key, (len(posterior.correlation),))
-        return run_chain(posterior.log_density, start, key, length, length)
-
-    chains = [chain(own) for own in jax.random.split(key, _CHAINS)]
-    z, divergences, gradients = map(np.array, zip(*chains, strict=True))
-    r_hat, ess = worst_convergence(z)
-    problems = {
-        "divergences": divergences.any(),
-        "high_r_hat": not r_hat < MAX_R_HAT,
-        "low_ess": not ess >= _LEAST_ESS,
-    }
-    flags = " ".join(flag for flag, raised in problems.items() if raised)
-    return _Fit(np.concatenate(z), int(gradients.sum()), flags)
+    found = sample_standardised(posterior, key, NutsOptions(length, 0.95), _CHAINS, length)
+    sites = {name: np.concatenate(values) for name, values in found.draws.items()}
+    return _Fit(np.empty((draws, 0)), found.gradients, " ".join(found.flags), sites=sites)
 
 
 def _approximate(
-    posterior: Posterior, on_draws: Callable, make_guide: Any, steps: int, key: Any, draws: int
+    posterior: StandardisedModel,
+    on_draws: Callable,
+    make_guide: Any,
+    steps: int,
+    key: Any,
+    draws: int,
 ) -> _Fit:
     """Without a guide, Laplace's approximation."""
     size = len(posterior.correlation)

@@ -1,87 +1,127 @@
-"""The posterior of any numpyro model as a function of one vector, its mode, and NUTS on it."""
+"""NUTS on any numpyro model, with a starting point and a mass matrix that need no tuning."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Float
-from numpyro import handlers
-from numpyro.infer import NUTS, init_to_sample
-from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
-from scipy.optimize import minimize
 
 from ..support.errors import InputError
+from .chains import NutsOptions, run_chain
+from .convergence import nuts_flags, worst_convergence
+from .draws_for_arviz import draws_to_arviz
+from .standardise import StandardisedModel, bind, standardise
 
-_PRIOR_DRAWS, _CLIMBS = 512, 8
+_LEAST_ESS = 400  # as Vehtari et al. (2021) recommend
 
 
-class Posterior(NamedTuple):
-    """In unbounded coordinates that are 0 at the mode, and in which Laplace's widths are 1.
+@dataclass(frozen=True, eq=False)
+class NutsResult:
+    """The draws of `run_nuts`, and their convergence diagnostics.
 
     Attributes:
-        log_density: Of a point. It integrates to the model's evidence.
-        sites: From a point to the model's sampled and deterministic sites.
-        correlation: Of Laplace's approximation.
-        gradients: How many the search for the mode took.
+        draws: The (chains, draws, ...) values of each sampled and deterministic site.
+        statistics: The sampler's (chains, draws) statistics, under ArviZ's names.
+        r_hat: The largest R-hat of any sampled parameter.
+        ess: The smallest bulk effective sample size.
+        divergences: The number of draws whose trajectory diverged.
+        gradients: The number of gradients of the model that NUTS took, with the warm-up.
+        flags: Any of `divergences`, `high_r_hat` (1.01 or more) and `low_ess` (under 400).
     """
 
-    log_density: Callable[[Array], Array]
-    sites: Callable[[Array], dict[str, Array]]
-    correlation: Float[np.ndarray, "size size"]
+    draws: dict[str, np.ndarray]
+    statistics: dict[str, np.ndarray]
+    r_hat: float
+    ess: float
+    divergences: int
     gradients: int
+    flags: tuple[str, ...]
+
+    def to_arviz(self) -> Any:
+        """Return the draws as an object that the installed version of ArviZ accepts."""
+        return draws_to_arviz(self.draws, self.statistics)
+
+    def __repr__(self) -> str:
+        chains, draws = self.statistics["diverging"].shape
+        return (
+            f"NutsResult({chains} × {draws} draws of {', '.join(self.draws)}; R-hat "
+            f"{self.r_hat:.3f}, ESS {self.ess:.0f}, flags: {' '.join(self.flags) or 'none'})"
+        )
 
 
-def standardise(model: Callable[[], Any], key: Any) -> Posterior:
-    """Climb from the best of many draws of the prior, and keep the highest mode."""
+def run_nuts(
+    model: Callable[..., Any],
+    *args: Any,
+    start: Mapping[str, Any] | None = None,
+    inverse_mass_matrix: Any = None,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    target_accept: float = 0.9,
+    adapt_mass_matrix: bool | None = None,
+    seed: int = 0,
+) -> NutsResult:
+    """Sample the posterior of a numpyro model with NUTS, in 64-bit mode.
 
-    def draw(key: Any) -> dict[str, Array]:
-        return initialize_model(key, model, init_strategy=init_to_sample, validate_grad=False)[0].z
+    Args:
+        model: A numpyro model with continuous parameters.
+        *args: Its arguments. Their arrays are traced and not compiled in, so they may be large.
+            Give arguments that must stay concrete with `functools.partial`.
+        start: The values of some or all sampled sites, near the posterior's peak. By default the
+            peak is sought from many draws of the prior.
+        inverse_mass_matrix: The posterior's approximate covariance in numpyro's unconstrained
+            coordinates, in the order of `start`, which must then have every site. It may also be
+            numpyro's dictionary of blocks. By default it comes from the Hessian at the MAP.
+        chains: The number of chains. Each begins at its own draw of that Gaussian.
+        warmup: The number of steps for which each chain adapts.
+        draws: The number of draws of each chain.
+        target_accept: The acceptance rate for which the step size is adapted.
+        adapt_mass_matrix: Whether the warm-up refines the mass matrix. By default it does so
+            unless a matrix is given.
+        seed: The seed of all random numbers.
 
-    starts = jax.device_get(jax.jit(jax.vmap(draw))(jax.random.split(key, _PRIOR_DRAWS)))
-    unravel = ravel_pytree({name: values[0] for name, values in starts.items()})[1]
-    points = np.hstack([values.reshape(_PRIOR_DRAWS, -1) for values in jax.tree.leaves(starts)])
+    Raises:
+        InputError: If the start or the matrix does not fit the model, or no peak is found.
+    """
+    if min(chains, warmup, draws) < 1:
+        raise InputError("chains, warmup and draws must each be 1 or more.")
+    if adapt_mass_matrix is None:
+        adapt_mass_matrix = inverse_mass_matrix is None
+    options = NutsOptions(warmup, target_accept, adapt_mass_matrix=adapt_mass_matrix)
+    with jax.enable_x64(True):
+        search_key, key = jax.random.split(jax.random.key(seed))
+        posterior = standardise(bind(model, *args), search_key, start, inverse_mass_matrix)
+        return sample_standardised(posterior, key, options, chains, draws)
+
+
+def sample_standardised(
+    posterior: StandardisedModel, key: Any, options: NutsOptions, chains: int, draws: int
+) -> NutsResult:
+    """Run the chains one after another, in coordinates in which Laplace's Gaussian is white."""
 
     @jax.jit
-    def potential(point: Any) -> Array:
-        with handlers.block():  # A guide's handlers must not see this model's sites.
-            return potential_energy(model, (), {}, unravel(point))
+    def one_chain(posterior: StandardisedModel, key: Array) -> tuple[dict, dict]:
+        root = jnp.linalg.cholesky(posterior.correlation)
+        # The inner jit lets NUTS trace the model once, and not once for each use.
+        log_density = jax.jit(lambda white: posterior.log_density(root @ white))
+        start_key, chain_key = jax.random.split(key)
+        start = jax.random.normal(start_key, (posterior.size,))
+        record = run_chain(log_density, start, chain_key, options, draws)
+        record["z"] = record["z"] @ root.T
+        return jax.lax.map(posterior.sites, record["z"]), record
 
-    with_gradient = jax.jit(jax.value_and_grad(potential))
-    heights = [float(with_gradient(point)[0]) for point in points]
-    with np.errstate(all="ignore"):
-        climbs = [
-            minimize(lambda x: jax.device_get(with_gradient(x)), start, jac=True, method="BFGS")
-            for start in points[np.argsort(heights)[:_CLIMBS]]
-        ]
-    mode = min(climbs, key=lambda maximise_in_box: np.nan_to_num(maximise_in_box.fun, nan=np.inf)).x
-    hessian = np.asarray(jax.jit(jax.hessian(potential))(mode))
-    if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).min() > 0):
+    results = [jax.device_get(one_chain(posterior, own)) for own in jax.random.split(key, chains)]
+    sites, statistics = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    if not np.isfinite(statistics["lp"]).any():
         raise InputError(
-            "the posterior has no smooth peak: try narrower priors or other parameters"
+            "The model's log-density is not finite near the start. Check the data for NaN, and "
+            "that `start` lies near the posterior's peak."
         )
-    covariance = np.linalg.inv(hessian)
-    scale = np.sqrt(np.diag(covariance))
-    return Posterior(
-        lambda z: np.log(scale).sum() - potential(mode + scale * z),
-        lambda z: constrain_fn(model, (), {}, unravel(mode + scale * z), return_deterministic=True),
-        covariance / np.outer(scale, scale),
-        len(points) + sum(maximise_in_box.nfev for maximise_in_box in climbs) + len(mode),
-    )
-
-
-def run_chain(
-    log_density: Callable[[Array], Array], start: Array, key: Any, warmup: int, draws: int
-) -> tuple[Float[Array, "draws size"], Array, Array]:
-    """One chain of NUTS: its draws, how many of them diverged, and the gradients taken in all."""
-    kernel = NUTS(potential_fn=lambda z: -log_density(z), dense_mass=True, target_accept_prob=0.95)
-
-    def step(state: Any, _: None) -> tuple[Any, tuple]:
-        state = kernel.sample(state, (), {})
-        return state, (state.z, state.diverging, state.num_steps)
-
-    first = kernel.init(key, warmup, start, (), {})
-    _, (z, diverging, steps) = jax.lax.scan(step, first, length=warmup + draws)
-    return z[warmup:], diverging[warmup:].sum(), steps.sum()
+    r_hat, ess = worst_convergence(statistics.pop("z"))
+    gradients = int(statistics.pop("gradients").sum())
+    divergences = int(statistics["diverging"].sum())
+    flags = nuts_flags(r_hat, ess, divergences, _LEAST_ESS)
+    return NutsResult(sites, statistics, r_hat, ess, divergences, gradients, flags)

@@ -1,7 +1,8 @@
-"""Rank-normalised R-hat and bulk ESS (Vehtari et al. 2021), and the Pareto k of PSIS.
+"""Convergence checks: R-hat and the effective sample size (ESS) for NUTS, and Pareto k for VI.
 
-They equal ArviZ's. Importing that, with scipy.stats, takes longer than importing JAX and all of
-this package, and fails where the user's cache folder is not writable.
+R-hat and the bulk ESS are rank-normalised (Vehtari et al. 2021), and k is that of Pareto-smoothed
+importance sampling (PSIS). All three equal ArviZ's. ArviZ is not used, because importing it takes
+longer than importing JAX and this package, and fails where the cache folder is not writable.
 """
 
 import numpy as np
@@ -10,11 +11,34 @@ from scipy.special import ndtri, softmax
 
 Chains = Float[np.ndarray, "chains draws"]
 
+MAX_R_HAT = 1.01  # as Vehtari et al. (2021) recommend
+MAX_PARETO_K = 0.7  # the usual limit of PSIS
+# If the log-weights scatter by less than this, the guide is nearly exact and k describes rounding.
+_HARMLESS_SPREAD = 0.2
 _FEWEST_DRAWS = 4
 
 
+def nuts_flags(r_hat: float, ess: float, divergences: int, least_ess: float) -> tuple[str, ...]:
+    """Return the flags of a run of NUTS. A figure that is NaN raises its flag."""
+    problems = {
+        "divergences": divergences > 0,
+        "high_r_hat": not r_hat < MAX_R_HAT,
+        "low_ess": not ess >= least_ess,
+    }
+    return tuple(flag for flag, raised in problems.items() if raised)
+
+
+def check_guide(log_weights: Float[np.ndarray, " draws"]) -> tuple[float, tuple[str, ...]]:
+    """Return a guide's Pareto k and flags, from ln(posterior / guide) at draws of the guide."""
+    k = pareto_k(log_weights)
+    is_exact = np.isfinite(log_weights).all() and log_weights.std() < _HARMLESS_SPREAD
+    if k < MAX_PARETO_K or is_exact:
+        return k, ()
+    return k, ("high_pareto_k",)
+
+
 def worst_convergence(draws: Float[np.ndarray, "chains draws parameters"]) -> tuple[float, float]:
-    """The largest R-hat and the smallest bulk ESS of any parameter; NaN if they cannot be told."""
+    """Return the largest R-hat and the smallest bulk ESS of any parameter, or NaN if undefined."""
     half = draws.shape[1] // 2
     if draws.shape[1] < _FEWEST_DRAWS or not np.isfinite(draws).all():
         return np.nan, np.nan
@@ -28,7 +52,7 @@ def worst_convergence(draws: Float[np.ndarray, "chains draws parameters"]) -> tu
 
 
 def pareto_k(log_weights: Float[np.ndarray, " draws"]) -> float:
-    """The shape of the importance weights' upper tail, by Zhang and Stephens's (2009) estimate."""
+    """Estimate the shape of the importance weights' upper tail (Zhang and Stephens 2009)."""
     size = int(np.ceil(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights)))))
     if size < 5 or not np.isfinite(log_weights.max()):
         return np.inf
@@ -51,7 +75,7 @@ def _normal_scores(chains: Chains) -> Chains:
 
 
 def _variances(chains: Chains) -> tuple[float, float]:
-    """Within a chain, and of the posterior as all the chains estimate it."""
+    """Return the variance within a chain, and the posterior's as all the chains estimate it."""
     between = chains.mean(axis=1).var(ddof=1)
     return chains.var(axis=1, ddof=1).mean(), chains.var(axis=1).mean() + between
 
@@ -62,7 +86,7 @@ def _r_hat(chains: Chains) -> float:
 
 
 def _effective_size(chains: Chains) -> float:
-    """By Geyer's rule: sum pairs of autocorrelations for as long as they are positive."""
+    """Apply Geyer's rule: sum pairs of autocorrelations for as long as they are positive."""
     length, (within, total) = chains.shape[1], _variances(chains)
     power = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
     correlation = 1 - (within - np.fft.irfft(power.mean(axis=0))[:length] / length) / total
