@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..spectra.exposure import Exposure
-from ..support.atomic import replacing, replacing_files
 from ..support.columns import as_table
 from ..support.errors import InputError
-from ..tables.exports import bin_nightly, write_exports
+from ..tables.exports import ExportRequest, bin_nightly
 from ..tables.findings import finding_columns
 from ..tables.record import ResultRecord, findings_of, summary, verdict
-from ..tables.storage import read_result, save_result
+from ..tables.storage import read_result
 from . import tellurics
+from .saving import export_result, save_report, save_result
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -120,9 +120,17 @@ class Result(ResultRecord):
         """
         return tellurics.corrected(self, row, source)
 
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the whole result, with the tables that the `export` setting named."""
-        save_result(self, Path(folder), overwrite)
+    def save(
+        self, folder: str | os.PathLike[str], *, overwrite: bool = False, report: bool = False
+    ) -> None:
+        """Write the whole result in one atomic step, with the exports that its settings name.
+
+        Args:
+            folder: Where to write it. Files in it that sbart-jax did not write are never touched.
+            overwrite: Whether an earlier result in the folder may be replaced.
+            report: Whether to write report.html too.
+        """
+        save_result(self, Path(folder), overwrite=overwrite, report=report)
 
     def export(
         self,
@@ -134,25 +142,21 @@ class Result(ResultRecord):
     ) -> list[Path]:
         """Write tables for other programs, and return their paths.
 
+        Tables for fitting programs give the time as BJD in TDB wherever that is known.
+
         Args:
             folder: Where to write them.
             *formats: Any of `ecsv`, `fits`, `rdb`, `radvel`, `juliet` and `exostriker`.
-            nightly: Whether to write one row a night.
+            nightly: Whether to write one row for each night.
             corrected: Whether fitting programs get `rv_corrected` in place of `rv`.
-            overwrite: Whether existing files may be replaced.
+            overwrite: Whether existing files of the same names may be replaced.
         """
-        with replacing_files(Path(folder), overwrite=overwrite) as staging:
-            write_exports(
-                self.tables, self.star, formats, staging, nightly=nightly, corrected=corrected
-            )
-            return sorted(Path(folder) / path.name for path in staging.iterdir())
+        request = ExportRequest(formats, nightly, corrected)
+        return export_result(self, Path(folder), request, overwrite=overwrite)
 
     def write_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one self-contained HTML page about the result."""
-        from .report import render  # It imports matplotlib.
-
-        with replacing(path, overwrite=overwrite) as temporary:
-            temporary.write_text(render(self), encoding="utf-8", errors="backslashreplace")
+        save_report(self, Path(path), overwrite=overwrite)
 
     def __repr__(self) -> str:
         return "\n".join(summary(self))

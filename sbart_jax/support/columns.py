@@ -4,7 +4,7 @@ import csv
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
@@ -22,11 +22,12 @@ SHAPES = (
 _VELOCITIES = (
     "rv", "drift", "secular", "ccf_rv", "berv", "crx", "slope", "ccf_fwhm", "ccf_bisector",
     "photon_limit", "nzp", "scatter", "median_error", "mean", "width", "second_offset", "size",
-    "rv_corrected", "spot_rv", *SHAPES,
+    "rv_corrected", "spot_rv", "rv_2", *SHAPES,
 )  # fmt: skip
 _UNITS = dict.fromkeys(_VELOCITIES, "m / s") | {
     "bjd": "d",
     "bjd_tdb": "d",
+    "exposure_time": "s",
     "water": "mm",
     "moon_distance": "deg",
     "dlw": "1000 m2 / s2",
@@ -75,7 +76,7 @@ def as_text(text: str) -> str:
 
 
 def write_csv(columns: Mapping[str, Any], path: Path) -> None:
-    """One header line; unknown numbers are left empty."""
+    """Write a table with one header line. Unknown numbers are left empty."""
 
     def cells(values: np.ndarray) -> list[Any]:
         if values.dtype.kind == "U":
@@ -83,9 +84,22 @@ def write_csv(columns: Mapping[str, Any], path: Path) -> None:
         return ["" if math.isnan(value) else value for value in values.tolist()]
 
     with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-        writer = csv.writer(file, lineterminator="\n")
+        writer = csv.writer(_LineFeedEndings(file), lineterminator="\r\n")
         writer.writerow(columns)
         writer.writerows(zip(*(cells(np.asarray(v)) for v in columns.values()), strict=True))
+
+
+class _LineFeedEndings:
+    """A file that ends each row with a line feed alone.
+
+    Python 3.11's CSV writer quotes a carriage return in a cell only if its rows end with one too.
+    """
+
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+
+    def write(self, row: str) -> None:
+        self._file.write(row.removesuffix("\r\n") + "\n")
 
 
 def read_csv(path: Path, kinds: dict[str, str]) -> Columns:
@@ -96,6 +110,8 @@ def read_csv(path: Path, kinds: dict[str, str]) -> Columns:
         "U": (lambda cell: cell.removeprefix("'"), str),
         "f": (lambda cell: float("nan" if cell == "" else cell), float),
         "i": (int, int),
+        "u": (int, int),
+        "b": (lambda cell: cell == "True", bool),
     }
     return {
         name: np.array([parsers[kind][0](row[name]) for row in rows], parsers[kind][1])

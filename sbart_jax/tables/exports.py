@@ -1,18 +1,23 @@
-"""Tables for the next tool: ECSV, FITS, .rdb, RadVel, juliet and Exo-Striker."""
+"""Tables for other programs: ECSV, FITS, .rdb, RadVel, juliet and Exo-Striker."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..indicators import INDICATORS
 from ..support.columns import SHAPES, Columns, as_table, rounded, where, write_csv
 from ..support.errors import InputError
+from ..support.log import log
 from ..support.options import suggestion
 from ..support.text import ascii_escaped, file_safe
+from ..support.wording import listing
 
 _FORMAT_VERSION = 1
-_WITH_ALL_COLUMNS = "csv", "ecsv", "fits"
+# These formats hold every column. The others, for fitting programs, hold one time and one RV.
+_FULL_TABLES = ("csv", "ecsv", "fits")
+_TIME_SCALES = "bjd_tdb is in TDB. bjd is as the pipeline gave it, in UTC or TDB."
 # From each heading to its column. DACE and arvi know the bisector by different names.
 _RDB_INDICATORS = {name: name for name in INDICATORS} | {
     "fwhm": "ccf_fwhm",
@@ -23,18 +28,70 @@ _RDB_INDICATORS = {name: name for name in INDICATORS} | {
 }
 
 
+class ExportRequest(NamedTuple):
+    """The formats to export and their options, which `Result.export` documents."""
+
+    formats: tuple[str, ...]
+    nightly: bool = False
+    corrected: bool = False
+    drop_flagged: bool = False
+
+    @staticmethod
+    def from_json(stored: Mapping[str, Any]) -> "ExportRequest":
+        """Return the request whose fields run.json lists."""
+        return ExportRequest(**{**stored, "formats": tuple(stored["formats"])})
+
+    def known_files(self) -> list[str]:
+        """Return the names of the files to be written, except those named after an era."""
+        return [
+            _stem(name, self.nightly, self.corrected, self.drop_flagged) + _SUFFIXES[name]
+            for name in self.formats
+            if name in _SUFFIXES
+        ]
+
+
+def requested_by(settings: Mapping[str, Any]) -> list[ExportRequest]:
+    """Return the exports that a run's settings ask for. Older results lack some settings."""
+    formats = tuple(settings["export"])
+    options = {
+        "corrected": settings.get("export_corrected", False),
+        "drop_flagged": settings.get("drop_flagged", False),
+    }
+    requests = [ExportRequest(("csv", *formats) if options["drop_flagged"] else formats, **options)]
+    if settings["bin_nightly"]:
+        tables = [name for name in formats if name != "spectra"]
+        requests.append(ExportRequest(("csv", *tables), nightly=True, **options))
+    return requests
+
+
+def times_in_tdb(rvs: Columns) -> np.ndarray:
+    """Return each exposure's BJD in TDB where that is known, and its `bjd` elsewhere."""
+    tdb = rvs.get("bjd_tdb", rvs["bjd"])
+    return np.where(np.isfinite(tdb), tdb, rvs["bjd"])
+
+
+def eras_without_tdb(rvs: Columns) -> list[str]:
+    """Return the eras in which the time scale of some exposure's BJD is unknown."""
+    tdb = rvs.get("bjd_tdb", np.full(len(rvs["bjd"]), np.nan))
+    return sorted(set(rvs["instrument"][np.isnan(tdb)].tolist()))
+
+
 def bin_nightly(rvs: Columns) -> Columns:
-    """Inverse-variance means of the exposures that have a velocity."""
-    rvs = where(rvs, np.isfinite(rvs["rv"]))
+    """Return the inverse-variance mean of each night and era, over the exposures with an RV."""
+    rvs = _with_velocity(rvs)
     _, era = np.unique(rvs["instrument"], return_inverse=True)
     _, first, group = np.unique(
         np.column_stack([rvs["night"], era]), axis=0, return_index=True, return_inverse=True
     )
     group, weight = group.ravel(), rvs["rv_err"] ** -2.0
     total = np.bincount(group, weight)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(group, weight * values) / total
+
     binned = {
-        "bjd": np.bincount(group, weight * rvs["bjd"]) / total,
-        "rv": np.bincount(group, weight * rvs["rv"]) / total,
+        "bjd": mean(rvs["bjd"]),
+        "rv": mean(rvs["rv"]),
         "rv_err": total**-0.5,
         "instrument": rvs["instrument"][first],
         "n_exposures": np.bincount(group),
@@ -43,10 +100,10 @@ def bin_nightly(rvs: Columns) -> Columns:
     if "rv_corrected" in rvs:
         # The correction's own error is much the same all night, so it does not average out.
         added = np.sqrt(np.maximum(rvs["rv_corrected_err"] ** 2 - rvs["rv_err"] ** 2, 0))
-        binned["rv_corrected"] = np.bincount(group, weight * rvs["rv_corrected"]) / total
-        binned["rv_corrected_err"] = np.hypot(
-            total**-0.5, np.bincount(group, weight * added) / total
-        )
+        binned["rv_corrected"] = mean(rvs["rv_corrected"])
+        binned["rv_corrected_err"] = np.hypot(total**-0.5, mean(added))
+    if "bjd_tdb" in rvs:
+        binned["bjd_tdb"] = mean(rvs["bjd_tdb"])
     return rounded(where(binned, np.argsort(binned["bjd"], kind="stable")))
 
 
@@ -58,77 +115,121 @@ def write_exports(
     *,
     nightly: bool,
     corrected: bool = False,
+    flagged: Collection[int] | None = None,
 ) -> None:
-    """Formats for fitting programs leave out the exposures that have no velocity. If `corrected`,
-    they take `rv_corrected`, and say so in their names."""
-    stem = folder / ("rvs_nightly" if nightly else "rvs")
-    columns = bin_nightly(tables["rvs"]) if nightly else tables["rvs"] | tables.get("shapes", {})
+    """Write the RVs in each format. The files' names say which options were used.
+
+    Formats for fitting programs give times in TDB, and leave out exposures that have no RV.
+
+    Args:
+        tables: A result's tables.
+        star: The star's name, for the headers.
+        formats: The names of the formats.
+        folder: Where to write.
+        nightly: Whether to write one row for each night.
+        corrected: Whether fitting programs get `rv_corrected` in place of `rv`.
+        flagged: Rows of the table `rvs` to leave out.
+    """
+    columns = tables["rvs"] | tables.get("shapes", {})
     if corrected and "rv_corrected" not in columns:
-        raise InputError("this result is older than rv_corrected: run it again")
+        raise InputError(
+            "This result is older than rv_corrected, so that column cannot be exported. "
+            "Run the spectra again."
+        )
+    if flagged is not None:
+        columns = where(columns, ~np.isin(np.arange(len(columns["bjd"])), list(flagged)))
+    if nightly:
+        columns = bin_nightly(columns)
     for name in formats:
         if name not in _WRITERS:
-            raise InputError(f"unknown format {name!r}" + suggestion(name, _WRITERS))
-        if corrected and name not in _WITH_ALL_COLUMNS:
-            swapped = {"rv": columns["rv_corrected"], "rv_err": columns["rv_corrected_err"]}
-            _WRITERS[name](columns | swapped, star, Path(f"{stem}_corrected"))
-        else:
-            _WRITERS[name](columns, star, stem)
+            raise InputError(f"There is no export format {name!r}" + suggestion(name, _WRITERS))
+        stem = folder / _stem(name, nightly, corrected, flagged is not None)
+        own = columns if name in _FULL_TABLES else _for_fitting(columns, corrected)
+        _WRITERS[name](own, star, stem)
+
+
+def warn_of_mixed_time_scales(rvs: Columns, formats: Iterable[str]) -> None:
+    """Warn if a table for a fitting program has times in TDB beside times of unknown scale."""
+    unknown = eras_without_tdb(rvs)
+    some_known = np.isfinite(rvs.get("bjd_tdb", np.nan)).any()
+    if unknown and some_known and set(formats) - {*_FULL_TABLES}:
+        log.warning(
+            "The exported times are BJD in TDB, except in %s, where the time scale is unknown. "
+            "Times in UTC would be about 69 s early. Give bjd_tdb for those spectra if you can.",
+            listing(unknown),
+        )
+
+
+def _stem(format_name: str, nightly: bool, corrected: bool, drop_flagged: bool) -> str:
+    parts = ["rvs"]
+    if nightly:
+        parts.append("nightly")
+    if corrected and format_name not in _FULL_TABLES:
+        parts.append("corrected")
+    if drop_flagged:
+        parts.append("unflagged")
+    return "_".join(parts)
+
+
+def _for_fitting(columns: Columns, corrected: bool) -> Columns:
+    chosen = {"bjd": times_in_tdb(columns)}
+    if corrected:
+        chosen |= {"rv": columns["rv_corrected"], "rv_err": columns["rv_corrected_err"]}
+    return _with_velocity(columns | chosen)
+
+
+def _with_velocity(columns: Columns) -> Columns:
+    return where(columns, np.isfinite(columns["rv"]))
 
 
 def _csv(columns: Columns, star: str, stem: Path) -> None:
-    write_csv(columns, Path(f"{stem}.csv"))
+    write_csv(columns, Path(f"{stem}{_SUFFIXES['csv']}"))
 
 
 def _ecsv(columns: Columns, star: str, stem: Path) -> None:
-    with Path(f"{stem}.ecsv").open("w", encoding="utf-8", errors="backslashreplace") as file:
-        as_table(columns, star=star, format_version=_FORMAT_VERSION).write(
-            file, format="ascii.ecsv"
-        )
+    table = as_table(columns, star=star, format_version=_FORMAT_VERSION, times=_TIME_SCALES)
+    path = Path(f"{stem}{_SUFFIXES['ecsv']}")
+    with path.open("w", encoding="utf-8", errors="backslashreplace") as file:
+        table.write(file, format="ascii.ecsv")
 
 
 def _fits(columns: Columns, star: str, stem: Path) -> None:
     from astropy.io import fits
 
-    escaped = {
-        name: np.array([ascii_escaped(text) for text in values], str)
-        if values.dtype.kind == "U"
-        else values
-        for name, values in columns.items()
-    }
+    escaped = dict(columns)
+    for name, values in columns.items():
+        if values.dtype.kind == "U":
+            escaped[name] = np.array([ascii_escaped(text) for text in values], str)
     primary = fits.PrimaryHDU()
     primary.header.update(
         SBARTFMT=_FORMAT_VERSION, CONTENT="velocities", OBJECT=ascii_escaped(star)
     )
     table = fits.table_to_hdu(as_table(escaped, EXTNAME="RVS", OBJECT=ascii_escaped(star)))
-    with Path(f"{stem}.fits").open("wb") as file:
+    table.header.add_comment(_TIME_SCALES)
+    with Path(f"{stem}{_SUFFIXES['fits']}").open("wb") as file:
         fits.HDUList([primary, table]).writeto(file)
 
 
-def _measured(columns: Columns) -> Columns:
-    return where(columns, np.isfinite(columns["rv"]))
-
-
 def _by_era(columns: Columns) -> Iterator[tuple[str, Columns]]:
-    """For programs that take each file as one instrument with one zero point."""
-    columns = _measured(columns)
+    """Split the rows for programs that take each file as one instrument with one zero point."""
     for era in np.unique(columns["instrument"]):
         yield file_safe(era), where(columns, columns["instrument"] == era)
 
 
 def _write_lines(
-    path: str, separator: str, heads: list[list[str]], columns: list[np.ndarray]
+    path: str, separator: str, headings: list[list[str]], columns: list[np.ndarray]
 ) -> None:
     rows = zip(*(values.tolist() for values in columns), strict=True)
-    Path(path).write_text("".join(separator.join(map(str, row)) + "\n" for row in [*heads, *rows]))
+    lines = [separator.join(map(str, row)) + "\n" for row in [*headings, *rows]]
+    Path(path).write_text("".join(lines))
 
 
 def _rdb(columns: Columns, star: str, stem: Path) -> None:
     # Every era gets the same columns, since kima takes them by position.
-    measured = _measured(columns)
     indicators = {
         label: name
         for label, name in _RDB_INDICATORS.items()
-        if name in measured and np.isfinite(measured[name]).any()
+        if name in columns and np.isfinite(columns[name]).any()
     }
     for era, own in _by_era(columns):
         table = {
@@ -138,31 +239,33 @@ def _rdb(columns: Columns, star: str, stem: Path) -> None:
         }
         for label, name in indicators.items():
             table |= {label: own[name], f"sig_{label}": own[f"{name}_err"]}
-        heads = [list(table), ["-" * len(name) for name in table]]
-        _write_lines(f"{stem}_{era}.rdb", "\t", heads, list(table.values()))
+        headings = [list(table), ["-" * len(name) for name in table]]
+        _write_lines(f"{stem}_{era}.rdb", "\t", headings, list(table.values()))
 
 
-def _series(columns: Columns, underscores: int) -> list[np.ndarray]:
-    """With a label for each era that keeps only so many underscores, and still its own."""
-    own, labels = _measured(columns), dict[str, str]()
-    for era in sorted(set(own["instrument"].tolist())):
+def _labelled_series(columns: Columns, underscores: int) -> list[np.ndarray]:
+    """Return time, RV, error and a unique label for each era with at most so many underscores."""
+    labels: dict[str, str] = {}
+    for era in sorted(set(columns["instrument"].tolist())):
         *kept, rest = file_safe(era).split("_", underscores)
         label = "_".join([*kept, rest.replace("_", "-")])
         while label in labels.values():
             label += "-2"
         labels[era] = label
-    return [own["bjd"], own["rv"], own["rv_err"], np.array([labels[e] for e in own["instrument"]])]
+    instrument = np.array([labels[era] for era in columns["instrument"]])
+    return [columns["bjd"], columns["rv"], columns["rv_err"], instrument]
 
 
 def _radvel(columns: Columns, star: str, stem: Path) -> None:
     # RadVel sets the label in TeX, where a second underscore is an error.
-    heads = [["time", "mnvel", "errvel", "tel"]]
-    _write_lines(f"{stem}_radvel.csv", ",", heads, _series(columns, underscores=1))
+    headings = [["time", "mnvel", "errvel", "tel"]]
+    series = _labelled_series(columns, underscores=1)
+    _write_lines(f"{stem}{_SUFFIXES['radvel']}", ",", headings, series)
 
 
 def _juliet(columns: Columns, star: str, stem: Path) -> None:
     # juliet splits its parameters' names at underscores.
-    _write_lines(f"{stem}_juliet.dat", " ", [], _series(columns, underscores=0))
+    _write_lines(f"{stem}{_SUFFIXES['juliet']}", " ", [], _labelled_series(columns, underscores=0))
 
 
 def _exostriker(columns: Columns, star: str, stem: Path) -> None:
@@ -170,6 +273,13 @@ def _exostriker(columns: Columns, star: str, stem: Path) -> None:
         _write_lines(f"{stem}_{era}.vels", " ", [], [own["bjd"], own["rv"], own["rv_err"]])
 
 
+_SUFFIXES = {
+    "csv": ".csv",
+    "ecsv": ".ecsv",
+    "fits": ".fits",
+    "radvel": "_radvel.csv",
+    "juliet": "_juliet.dat",
+}
 _WRITERS = {
     "csv": _csv,
     "ecsv": _ecsv,

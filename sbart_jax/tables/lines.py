@@ -29,7 +29,7 @@ class LineTable:
         self._pieces = pieces
 
     def write(self, path: Path) -> int:
-        """Returns the checksum that `stored` asks for."""
+        """Returns the checksum that `stored_lines` asks for."""
         checksum = 0
         with path.open("wb") as file:
             for piece in self._pieces():
@@ -53,7 +53,7 @@ class LineTable:
         return LineTable, (partial(iter, list(self._pieces())),)
 
 
-def stored(path: Path, checksum: int) -> LineTable:
+def stored_lines(path: Path, checksum: int) -> LineTable:
     """The table in a result's folder, which is read only when it is asked for."""
 
     def pieces() -> Iterator[bytes]:

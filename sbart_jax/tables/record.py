@@ -1,8 +1,9 @@
-"""A result as plain data."""
+"""A result as plain data, and its summary in words."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,27 @@ from .findings import from_columns, from_older_format, verdict_on
 from .lines import LineTable
 
 
+class StoredFile(NamedTuple):
+    """A file of a stored result, with the CRC-32 that it had when it was written."""
+
+    path: Path
+    checksum: int | None
+
+
 @dataclass(eq=False, repr=False)
 class ResultRecord:
-    """The attributes that `Result` documents, and these:
+    """The data of a result. It has the attributes that `Result` documents, and these.
 
     Attributes:
-        tables: Each CSV file's columns, by its name.
-        line_table: With `lines`.
-        loaders: What reads an exposure again, by its file and BJD. A loaded result has none.
+        tables: The columns of each CSV file, by the file's name without `.csv`. Any table of
+            numbers and text that is entered here is stored and loaded.
+        line_table: The velocities of single lines, if the run had the setting `lines`.
+        loaders: The functions that read an exposure again, by its file and BJD. A loaded result
+            has none.
+        extra_templates: Further templates by their role and then their era. Each is stored as
+            `ROLE_ERA.fits`.
+        exported_spectra: The files that `--export spectra` wrote earlier, by their names. They
+            are copied when the result is saved again, so that no spectrum is read twice.
     """
 
     tables: dict[str, Columns]
@@ -30,6 +44,8 @@ class ResultRecord:
     samples: Any
     line_table: LineTable | None = None
     loaders: Mapping[tuple[str, float], Callable[[], Exposure]] = field(default_factory=dict)
+    extra_templates: dict[str, dict[str, Template]] = field(default_factory=dict)
+    exported_spectra: dict[str, StoredFile] = field(default_factory=dict)
 
 
 def findings_of(result: ResultRecord) -> list[Finding]:

@@ -17,10 +17,11 @@ from sbart_jax.tables.exports import write_exports
 def test_each_format_holds_the_velocities(clean, tmp_path):
     written = clean.export(tmp_path, *EXPORT_FORMATS)
     assert set(written) == set(tmp_path.iterdir())
-    expected = np.array([column(clean, name) for name in ("bjd", "rv", "rv_err")])
+    expected = np.array([column(clean, name) for name in ("bjd_tdb", "rv", "rv_err")])
     for name in ("rvs.ecsv", "rvs.fits"):
         table = Table.read(tmp_path / name)
-        np.testing.assert_array_equal([table["bjd"], table["rv"], table["rv_err"]], expected)
+        np.testing.assert_array_equal([table["bjd_tdb"], table["rv"], table["rv_err"]], expected)
+        np.testing.assert_array_equal(table["bjd"], column(clean, "bjd"))
         assert (table["bjd"].unit, table["rv_err"].unit) == ("d", "m / s")
     radvel = Table.read(tmp_path / "rvs_radvel.csv")
     assert radvel.colnames == ["time", "mnvel", "errvel", "tel"]

@@ -94,6 +94,6 @@ def test_damaged_and_newer_results_are_refused(clean, tmp_path):
     (tmp_path / "rvs.csv").write_text("\n".join(lines[:-1]))
     with pytest.raises(InputError, match=r"rvs\.csv no longer has the 6 rows"):
         sbart_jax.load(tmp_path)
-    (tmp_path / "run.json").write_text(json.dumps({"format_version": 4}))
-    with pytest.raises(InputError, match="format version 4, newer"):
+    (tmp_path / "run.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(InputError, match="format version 99, newer"):
         sbart_jax.load(tmp_path)
