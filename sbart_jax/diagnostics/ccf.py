@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..support.findings import Finding
-from .evidence import DiagnosticInputs
+from .inputs import DiagnosticInputs
 
 CCF_TOLERANCE = 100.0  # m/s by which a sound CCF may differ from the template's velocity
 SAME_STAR = 3e3  # m/s between a CCF and the strong lines, which on real stars agree to 0.7 km/s

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..spectra.exposure import USUAL_DRIFT, Metadata
 from ..support.findings import Finding
-from .evidence import DiagnosticInputs
+from .inputs import DiagnosticInputs
 
 _SIGMA_PER_MAD = 1.4826
 # In robust deviations. Drifts grow through a night, so their tails are long.

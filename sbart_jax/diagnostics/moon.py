@@ -8,7 +8,7 @@ import numpy as np
 
 from ..support.columns import Columns
 from ..support.constants import SPEED_OF_LIGHT
-from .evidence import DiagnosticInputs
+from .inputs import DiagnosticInputs
 
 _EARTH_RADIUS = 4.2635e-5  # au
 _SPIN = 2 * np.pi * 1.0027  # radians a day
@@ -21,7 +21,7 @@ _USUAL_RATE = 10.0  # the same from the star, if the header does not tell: S/N 1
 _BERV_AGREES = 1e3  # m/s
 
 
-class Sky(NamedTuple):
+class SkyGeometry(NamedTuple):
     """(exposures,) each; NaN where the header lacks the star's position or the site.
 
     Attributes:
@@ -57,7 +57,7 @@ class Sunlight(NamedTuple):
 
 def sky_at(
     bjd: np.ndarray, ra: np.ndarray, dec: np.ndarray, longitude: np.ndarray, latitude: np.ndarray
-) -> Sky:
+) -> SkyGeometry:
     """Angles are in degrees, and longitudes to the east."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", erfa.ErfaWarning)  # about dates outside 1900-2100
@@ -74,7 +74,7 @@ def sky_at(
             erfa.pdp(moons, lighting) + erfa.pdp(moons - ours, moon),
             -erfa.pdp(ours, sun),
         )
-        return Sky(
+        return SkyGeometry(
             np.degrees(np.arccos(erfa.pdp(moon, star))),
             (1 - erfa.pdp(moon, sun)) / 2,
             *(np.degrees(np.arcsin(erfa.pdp(body, zenith))) for body in (moon, sun)),
@@ -82,7 +82,7 @@ def sky_at(
         )
 
 
-def sky_of(evidence: DiagnosticInputs) -> Sky:
+def sky_of(evidence: DiagnosticInputs) -> SkyGeometry:
     return sky_at(*map(evidence.of_headers, ("bjd", "ra", "dec", "longitude", "latitude")))
 
 
@@ -102,7 +102,7 @@ def sunlight(evidence: DiagnosticInputs) -> Sunlight:
     )
 
 
-def _moonlight(sky: Sky, airmass: np.ndarray) -> np.ndarray:
+def _moonlight(sky: SkyGeometry, airmass: np.ndarray) -> np.ndarray:
     """In units of 18 mag/arcsec² in V, by Krisciunas & Schaefer (1991, PASP 103, 1033)."""
     angle = np.degrees(np.arccos(2 * sky.phase - 1))
     moon = 10 ** (-0.4 * (3.84 + 0.026 * angle + 4e-9 * angle**4))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.findings import Finding, warning
-from .copies import shape_changes, transforms
-from .evidence import DiagnosticInputs
+from .broadening import shape_changes, transforms
+from .inputs import DiagnosticInputs
 
 _FEWEST_ORDERS = 3
 _FEWEST_FOR_HABIT = 4

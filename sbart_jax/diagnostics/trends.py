@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.findings import Finding, warning
-from .evidence import DiagnosticInputs
+from .inputs import DiagnosticInputs
 
 _FEWEST_POINTS = 7  # With fewer, two clumps of points pass for a line.
 _FALSE_ALARM = 1e-3  # for each cause: one series in 200 is flagged by chance

@@ -36,11 +36,11 @@ class Products(NamedTuple):
 
     Attributes:
         gram: The products of a shift by 1 m/s and the functions of `SHAPES` with one another.
-        pull: Their products with the residuals.
+        projection: Their products with the residuals.
     """
 
     gram: Float[Values, "*exposures functions functions"]
-    pull: Float[Values, "*exposures functions"]
+    projection: Float[Values, "*exposures functions"]
 
 
 def shape_products(likelihood: Likelihood, rv: Scalar) -> Products:
@@ -60,8 +60,8 @@ def shape_scores(products: Products) -> Columns:
     A score is the amount of its function that a shift and the functions before it cannot make. So
     the scores' noises are independent of one another, and of the velocity's.
     """
-    scores = np.full((2, len(products.pull), len(SHAPES)), np.nan)
-    known = np.isfinite(products.pull).all(axis=1) & (products.gram[:, 0, 0] > 0)
+    scores = np.full((2, len(products.projection), len(SHAPES)), np.nan)
+    known = np.isfinite(products.projection).all(axis=1) & (products.gram[:, 0, 0] > 0)
     if known.any():
         gram, pull = (np.asarray(each, float)[known] for each in products)
         shift = gram[:, 0, 0].mean()

@@ -6,9 +6,8 @@ makes a new one with pyplot.
 
 from .atmosphere import atmosphere
 from .lines import line_depths
-from .nights import zero_points
 from .posteriors import posterior_comparison, posterior_diagnostics
-from .series import correlations, periodogram, velocities
+from .series import correlations, periodogram, velocities, zero_points
 from .shapes import line_shapes
 from .spectra import order_map, spectrum
 

@@ -1,12 +1,13 @@
 """A series of velocities against time, period and other columns."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..indicators import OF_ORDERS, OF_PIXELS
+from ..indicators.registry import LINE_INDICES, ORDER_INDICATORS
 from ..support.columns import Columns
 from ..support.errors import InputError
 from ..tables.record import ResultRecord
@@ -16,8 +17,8 @@ _MAX_FREQUENCIES = 40_000
 _AGAINST = {
     "berv": ("BERV, km/s", 1e-3),
     "airmass": ("Airmass", 1),
-    **{name: (each.label, 1) for name, each in OF_ORDERS.items()},
-    **{name: (f"{each.label} index", 1) for name, each in OF_PIXELS.items()},
+    **{name: (each.label, 1) for name, each in ORDER_INDICATORS.items()},
+    **{name: (f"{each.label} index", 1) for name, each in LINE_INDICES.items()},
     "ccf_fwhm": ("CCF FWHM, m/s", 1),
     "ccf_bisector": ("CCF bisector span, m/s", 1),
 }
@@ -131,4 +132,17 @@ def correlations(result: ResultRecord, *, figure: Figure | None = None) -> Figur
         axes.set_ylabel("RV, m/s")
     for axes in grid.flat[len(names) :]:
         axes.remove()
+    return figure
+
+
+def zero_points(found: Any, *, figure: Figure | None = None) -> Figure:
+    """The nightly zero points of each era."""
+    figure = canvas(figure, 3.5)
+    axes = figure.subplots()
+    for era, _, scatter in found.eras.iterrows():
+        own = found.table[found.table["instrument"] == era]
+        label = f"{literal(era)}: scatter {scatter:.2f} m/s"
+        points(axes, own["bjd"] - 2_450_000, own["nzp"], own["nzp_err"], ecolor="0.8", label=label)
+    axes.set(xlabel="BJD − 2450000", ylabel="Nightly zero point, m/s")
+    axes.legend()
     return figure

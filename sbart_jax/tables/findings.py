@@ -109,6 +109,18 @@ def _rows_of(finding: Finding, rvs: Columns) -> set[int]:
     }
 
 
+def flagged_rows(findings: Iterable[Finding], rvs: Columns) -> set[int]:
+    """Return the rows of `rvs` that the verdict counts as flagged.
+
+    These are the exposures that a warning names, unless the fault was corrected.
+    """
+    return {row for f in findings if _is_unresolved(f) for row in _rows_of(f, rvs)}
+
+
+def _is_unresolved(finding: Finding) -> bool:
+    return finding.severity == Severity.WARNING and not finding.kind.endswith("_mended")
+
+
 def in_verdict(finding: Finding) -> bool:
     return finding.severity == Severity.WARNING or finding.flagged
 

@@ -8,7 +8,7 @@ from helpers import edit
 
 from sbart_jax import Settings
 from sbart_jax.diagnostics import drift
-from sbart_jax.diagnostics.evidence import DiagnosticInputs
+from sbart_jax.diagnostics.inputs import DiagnosticInputs
 from sbart_jax.spectra.catalog import make_catalog, take_inventory
 from sbart_jax.spectra.exposure import Metadata
 

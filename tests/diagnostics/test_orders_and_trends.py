@@ -8,9 +8,10 @@ from diagnostics.made_up import Star, flagged, run
 from helpers import told
 from scipy import stats
 
-from sbart_jax.diagnostics import excluded_exposures, orders, trends
-from sbart_jax.diagnostics.evidence import DiagnosticInputs
+from sbart_jax.diagnostics import orders, trends
+from sbart_jax.diagnostics.inputs import DiagnosticInputs
 from sbart_jax.diagnostics.residuals import Residuals
+from sbart_jax.diagnostics.screening import excluded_exposures
 from sbart_jax.spectra.exposure import Metadata
 from sbart_jax.support.flags import FLAGS
 

@@ -6,16 +6,16 @@ import numpy as np
 
 from ..support.columns import Columns
 from ..support.findings import Finding, note
-from .copies import SIGNIFICANT, find_copies, transforms
-from .evidence import DiagnosticInputs
-from .moon import TWILIGHT, Sky, sky_of
+from .broadening import SIGNIFICANT, find_copies, transforms
+from .inputs import DiagnosticInputs
+from .moon import TWILIGHT, SkyGeometry, sky_of
 
 _FAINTEST = 1e-3
 SUNLIGHT_WITHIN = 2.5e3  # m/s of BERV: the Moon's own motion adds up to 1.5 km/s
 _VISIT = 1 / 24  # days between two exposures, beyond which another star was likely observed
 
 
-class Sightings(NamedTuple):
+class DetectedContamination(NamedTuple):
     """(exposures,) each, with NaN where there is none.
 
     Attributes:
@@ -31,12 +31,12 @@ class Sightings(NamedTuple):
     fades: np.ndarray
 
 
-def no_light(count: int) -> Sightings:
-    return Sightings(*np.full((2, count), np.nan), *np.zeros((2, count), bool))
+def no_contamination(count: int) -> DetectedContamination:
+    return DetectedContamination(*np.full((2, count), np.nan), *np.zeros((2, count), bool))
 
 
-def second_light(evidence: DiagnosticInputs) -> Sightings:
-    light, judged = no_light(len(evidence.rv)), evidence.with_residuals()
+def detect_contamination(evidence: DiagnosticInputs) -> DetectedContamination:
+    light, judged = no_contamination(len(evidence.rv)), evidence.with_residuals()
     if spectra := transforms(evidence.residuals, judged):
         copies = find_copies(spectra, evidence.knot)
         seen = (copies.significance > SIGNIFICANT) & (copies.fraction > _FAINTEST)
@@ -46,11 +46,11 @@ def second_light(evidence: DiagnosticInputs) -> Sightings:
     return light._replace(fraction=light.fraction * (1 - evidence.share))
 
 
-def columns(light: Sightings) -> Columns:
+def columns(light: DetectedContamination) -> Columns:
     return {"second_fraction": light.fraction.round(4), "second_offset": light.offset.round(-2)}
 
 
-def findings_on(evidence: DiagnosticInputs, light: Sightings) -> list[Finding]:
+def findings_on(evidence: DiagnosticInputs, light: DetectedContamination) -> list[Finding]:
     seen, pulls = np.isfinite(light.fraction), light.pulls
     if not seen.any():
         return []
@@ -67,9 +67,11 @@ def findings_on(evidence: DiagnosticInputs, light: Sightings) -> list[Finding]:
     return findings
 
 
-def _details(evidence: DiagnosticInputs, light: Sightings, chosen: np.ndarray) -> dict[int, str]:
+def _details(
+    evidence: DiagnosticInputs, light: DetectedContamination, chosen: np.ndarray
+) -> dict[int, str]:
     """The strongest first."""
-    cause = causes(evidence, light)
+    cause = likely_sources(evidence, light)
     return {
         int(i): f"{light.fraction[i]:.1%} at {light.offset[i] / 1e3:+.1f} km/s from the star: "
         + cause[i]
@@ -78,14 +80,14 @@ def _details(evidence: DiagnosticInputs, light: Sightings, chosen: np.ndarray) -
     }
 
 
-def causes(evidence: DiagnosticInputs, light: Sightings) -> list[str]:
+def likely_sources(evidence: DiagnosticInputs, light: DetectedContamination) -> list[str]:
     """The likely source of each exposure's light, in words."""
     sky, remembered = sky_of(evidence), _remembered(evidence, light)
     from_sun = evidence.rv + evidence.rough_rv + light.offset - evidence.of_headers("berv")
-    return list(map(_cause, map(Sky, *sky), from_sun, remembered))
+    return list(map(_cause, map(SkyGeometry, *sky), from_sun, remembered))
 
 
-def _remembered(evidence: DiagnosticInputs, light: Sightings) -> np.ndarray:
+def _remembered(evidence: DiagnosticInputs, light: DetectedContamination) -> np.ndarray:
     """(exposures,): where the copy opens a visit and fades, as the image of the last target does
     on an infrared detector. The visit's later exposures hold what is left of it."""
     follows = np.abs(np.diff(evidence.of_headers("bjd"), prepend=0)) < _VISIT
@@ -96,7 +98,7 @@ def _remembered(evidence: DiagnosticInputs, light: Sightings) -> np.ndarray:
     return remembered
 
 
-def _cause(sky: Sky, from_sun: float, remembered: bool) -> str:
+def _cause(sky: SkyGeometry, from_sun: float, remembered: bool) -> str:
     """`from_sun` is the second spectrum's velocity less that of scattered sunlight, m/s."""
     if sky.moon_altitude < -1:
         moon = "the Moon was down"

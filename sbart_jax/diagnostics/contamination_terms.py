@@ -7,10 +7,10 @@ import numpy as np
 from ..core.light import SecondLight
 from ..support.columns import Columns
 from ..support.findings import Finding
-from .copies import DISTANT, at_offsets, transforms
-from .evidence import DiagnosticInputs
+from .broadening import DISTANT, at_offsets, transforms
+from .contamination import SUNLIGHT_WITHIN
+from .inputs import DiagnosticInputs
 from .moon import Sunlight, sunlight
-from .second_spectrum import SUNLIGHT_WITHIN
 
 _FLAG = "second_spectrum"
 # m/s: how far the zero points of CCF masks differ, and how well a star is placed without a CCF.
@@ -22,7 +22,7 @@ _REACH = 3.0  # of the lines' σ
 _ALIKE = 0.3  # The sky's model is no better than this, even between exposures of one night.
 
 
-class Suspects(NamedTuple):
+class ContaminationTerms(NamedTuple):
     """
     Attributes:
         terms: For each exposure in which light is seen, its term.
@@ -33,10 +33,12 @@ class Suspects(NamedTuple):
     unseen: np.ndarray
 
 
-def suspects(evidence: DiagnosticInputs, findings: list[Finding], columns: Columns) -> Suspects:
+def contamination_terms(
+    evidence: DiagnosticInputs, findings: list[Finding], columns: Columns
+) -> ContaminationTerms:
     """`findings` and `columns` are those of `judge`."""
-    found, judged = Suspects({}, np.zeros(len(evidence.rv))), evidence.with_residuals()
-    flagged, sun = detected(evidence, findings), sunlight(evidence)
+    found, judged = ContaminationTerms({}, np.zeros(len(evidence.rv))), evidence.with_residuals()
+    flagged, sun = flagged_contaminated(evidence, findings), sunlight(evidence)
     # What is found of a whole era is in the template too, and a copy of that does not describe it.
     of_era = any(each.kind == _FLAG and not each.exposures[0].detail for each in findings)
     if of_era or not (flagged.any() or sun.fraction.any()):
@@ -70,7 +72,7 @@ def suspects(evidence: DiagnosticInputs, findings: list[Finding], columns: Colum
     return found
 
 
-def detected(evidence: DiagnosticInputs, findings: list[Finding]) -> np.ndarray:
+def flagged_contaminated(evidence: DiagnosticInputs, findings: list[Finding]) -> np.ndarray:
     """(exposures,), those flagged `second_spectrum`."""
     named = [evidence.named_by(each) for each in findings if each.kind == _FLAG]
     return np.any([np.zeros(len(evidence.rv), bool), *named], axis=0)
