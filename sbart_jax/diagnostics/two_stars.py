@@ -4,9 +4,9 @@ import numpy as np
 
 from ..support.columns import Columns
 from ..support.findings import Finding
-from . import second_spectrum
-from .copies import Transforms, shape_changes, transforms
-from .evidence import DiagnosticInputs
+from . import contamination
+from .broadening import Transforms, shape_changes, transforms
+from .inputs import DiagnosticInputs
 from .residuals import FOLD
 from .trends import false_alarm
 
@@ -24,18 +24,18 @@ _EXPLAINED = 0.25  # of the groups' difference, by a second spectrum
 
 def judge(evidence: DiagnosticInputs) -> tuple[list[Finding], Columns]:
     """Each can pass for another, so the one that accounts for most of the residuals holds."""
-    light = second_spectrum.second_light(evidence)
+    light = contamination.detect_contamination(evidence)
     if binary := _on_binary(evidence, light.fraction, light.offset):
-        return binary, second_spectrum.columns(light)
+        return binary, contamination.columns(light)
     others, difference = _minority(evidence)
     if others.any():
         strengths = np.nan_to_num(light.fraction)
         contrast = abs(np.median(strengths[others]) - np.median(strengths[~others]))
         if contrast < _EXPLAINED * difference:
-            empty = second_spectrum.columns(second_spectrum.no_light(len(others)))
+            empty = contamination.columns(contamination.no_contamination(len(others)))
             return _on_other_star(evidence, others, difference), empty
-    findings = _on_blend(evidence) or second_spectrum.findings_on(evidence, light)
-    return findings, second_spectrum.columns(light)
+    findings = _on_blend(evidence) or contamination.findings_on(evidence, light)
+    return findings, contamination.columns(light)
 
 
 def _on_binary(

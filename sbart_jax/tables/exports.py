@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..indicators import INDICATORS
+from ..indicators.registry import INDICATORS
 from ..support.columns import SHAPES, Columns, as_table, rounded, where, write_csv
 from ..support.errors import InputError
 from ..support.log import log

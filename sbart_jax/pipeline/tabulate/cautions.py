@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...indicators import OF_PIXELS
+from ...indicators.registry import LINE_INDICES
 from ...inference.estimate import Estimate
 from ...support.constants import SPEED_OF_LIGHT
 from ...support.findings import Finding, note, subjects, warning
@@ -28,7 +28,7 @@ def _on_lines(measured: Measured) -> Iterator[Finding]:
     bluest, reddest = plan.template.wavelength.min(), plan.template.wavelength.max()
     expected = {
         name: indicator.label
-        for name, indicator in OF_PIXELS.items()
+        for name, indicator in LINE_INDICES.items()
         if any(bluest < wavelength < reddest for wavelength in indicator.wavelengths)
     }
     missing = [

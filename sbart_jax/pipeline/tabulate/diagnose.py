@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...diagnostics import excluded_exposures, judge, unreliable_exposures
 from ...diagnostics.binary import on_binary
-from ...diagnostics.evidence import DiagnosticInputs
+from ...diagnostics.inputs import DiagnosticInputs
 from ...diagnostics.residuals import Residuals
+from ...diagnostics.screening import excluded_exposures, run_diagnostics, unreliable_exposures
 from ...support.columns import Columns
 from ...support.constants import SPEED_OF_LIGHT
 from ...support.findings import Finding, subjects
@@ -40,7 +40,7 @@ class Diagnosis(NamedTuple):
 def diagnose(measured: Measured, rate: float) -> Diagnosis:
     """It rests on Laplace's velocities under any method. `rate` is the secular acceleration."""
     evidence = _evidence(measured, rate)
-    findings, columns = judge(evidence)
+    findings, columns = run_diagnostics(evidence)
     unreliable, chosen = (
         np.compress(choose(evidence, findings), list(measured.measurements)).tolist()
         for choose in (unreliable_exposures, excluded_exposures)

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...core.light import FRACTION, OFFSET, SHARPENINGS, Blur, sharpness_products
 from ...core.prediction import Term
-from ...diagnostics.copies import SIGNIFICANT
-from ...diagnostics.second_spectrum import causes, second_light
-from ...diagnostics.suspects import detected, suspects
+from ...diagnostics.broadening import SIGNIFICANT
+from ...diagnostics.contamination import detect_contamination, likely_sources
+from ...diagnostics.contamination_terms import contamination_terms, flagged_contaminated
 from ...inference.estimate import Batch
 from ...support.compute import unstack
 from ...support.findings import Finding, note
@@ -34,7 +34,7 @@ def with_light(
     settings = plan.era.settings
     if not settings.second_light:
         return measured, diagnosis
-    lights, unseen = suspects(diagnosis.evidence, diagnosis.findings, diagnosis.columns)
+    lights, unseen = contamination_terms(diagnosis.evidence, diagnosis.findings, diagnosis.columns)
     if lights and settings.method != "classical":
         rows = [row for row in diagnosis.evidence.with_residuals() if row not in lights]
         clean = {indices[row]: measurements[indices[row]] for row in rows}
@@ -47,7 +47,7 @@ def with_light(
         for index, each in again.items():
             # The fit of a copy that overlaps the lines has used up what their shape had to say.
             if each.light and abs(each.light[0][1]) < chosen[index].terms[0].reach:
-                unknown = each.shapes._replace(pull=np.nan * each.shapes.pull)
+                unknown = each.shapes._replace(projection=np.nan * each.shapes.projection)
                 again[index] = each._replace(shapes=unknown)
         measured = Measured(plan, measurements | again)
         diagnosis = _with_fits(measured, diagnose(measured, rate), diagnosis)
@@ -105,7 +105,7 @@ def _with_fits(measured: Measured, after: Diagnosis, before: Diagnosis) -> Diagn
     if not fitted.any():
         return before
     moved = evidence.rv - before.evidence.rv
-    cause = causes(evidence, second_light(before.evidence)._replace(offset=offset))
+    cause = likely_sources(evidence, detect_contamination(before.evidence)._replace(offset=offset))
     details = {
         i: f"{100 * fraction[i]:.2f} ± {fraction_err[i]:.2%} at {offset[i] / 1e3:+.1f} ± "
         f"{offset_err[i] / 1e3:.1f} km/s, which had added {-moved[i]:+.1f} m/s: {cause[i]}"
@@ -120,10 +120,10 @@ def _with_fits(measured: Measured, after: Diagnosis, before: Diagnosis) -> Diagn
         * (method != "laplace"),
     )
     # A template that holds the light pulls the other way on all the rest.
-    spoilt = detected(evidence, before.findings) & (evidence.share > 0)
+    spoilt = flagged_contaminated(evidence, before.findings) & (evidence.share > 0)
     findings += evidence.flag(
         "second_spectrum",
-        spoilt & ~detected(evidence, after.findings),
+        spoilt & ~flagged_contaminated(evidence, after.findings),
         summary="their second spectrum was fitted, but the template holds it too.",
         advice="Give a --template made without them.",
     )

@@ -9,8 +9,8 @@ import numpy as np
 from ...atmosphere.fit import TelluricFit
 from ...atmosphere.transmittance import TelluricParameters
 from ...diagnostics.drift import drift_errors
-from ...indicators import OF_ORDERS, indicator_columns
-from ...indicators.observed import OrderValues
+from ...indicators.order_indicators import OrderValues
+from ...indicators.registry import ORDER_INDICATORS, indicator_columns
 from ...indicators.shapes import Products
 from ...inference.estimate import Estimate
 from ...spectra.exposure import Metadata
@@ -67,7 +67,7 @@ def make_rows(
             "secular": secular,
             "ccf_rv": meta.ccf_rv - secular,
             **{name: getattr(meta, name) for name in ("ccf_rv_err", "berv", "airmass", "snr")},
-            **indicator_columns(OF_ORDERS, orders),
+            **indicator_columns(ORDER_INDICATORS, orders),
             **measured.measurements[index].columns,
             **{name + end: getattr(meta, name + end) for name in _COPIED for end in ("", "_err")},
             **_fit_columns(measured, index, estimate),
