@@ -15,7 +15,7 @@ from ..inference.map_fit import fit_velocity
 from ..pipeline.build.plan import Plan
 from ..pipeline.inputs import read_inputs
 from ..pipeline.run import reduce_eras
-from ..spectra.catalog import Input
+from ..spectra.discovery.catalog import Input
 from ..support.compute import Compute, unstack
 from ..support.errors import InputError
 from ..support.findings import rejections

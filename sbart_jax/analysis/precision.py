@@ -11,9 +11,9 @@ from astropy.table import Table
 from ..pipeline.inputs import Inputs
 from ..pipeline.run import run_inputs
 from ..results.result import Result
-from ..spectra.catalog import Input, make_catalog, take_inventory
+from ..spectra.discovery.catalog import Input, make_catalog, take_inventory
+from ..spectra.discovery.selection import failed_conditions
 from ..spectra.pixels import to_pixels
-from ..spectra.selection import failed_conditions
 from ..support.columns import as_table, from_rows
 from ..support.constants import log_factor
 from ..support.errors import InputError

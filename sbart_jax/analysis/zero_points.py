@@ -14,8 +14,8 @@ from astropy.table import Table
 
 from ..results.result import Result
 from ..spectra.exposure import Rejection
-from ..spectra.instruments import INSTRUMENTS, SITES
-from ..spectra.selection import era_starts
+from ..spectra.instruments.spectrographs import INSTRUMENTS, SITES
+from ..spectra.times import era_starts
 from ..support.atomic import replacing_files
 from ..support.columns import as_table, from_rows, rejection_columns, rounded, write_csv
 from ..support.errors import InputError

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ..spectra.air import air_to_vacuum
-from ..spectra.containers import Location
-from ..spectra.fits import is_fits
+from ..spectra.formats.containers import Location
+from ..spectra.formats.fits import is_fits
 from ..support.constants import FWHM_PER_SIGMA, SPEED_OF_LIGHT
 from ..support.errors import InputError
 from ..support.text import decode

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..masks.stellar import stellar_ranges
-from ..spectra.astrometry import Astrometry
-from ..spectra.catalog import Catalog, Input, Inventory, make_catalog, take_inventory
+from ..spectra.astrometry.position import Astrometry
+from ..spectra.discovery.catalog import Catalog, Input, Inventory, make_catalog, take_inventory
+from ..spectra.discovery.selection import failed_conditions
 from ..spectra.exposure import Rejection, Source
-from ..spectra.selection import failed_conditions
 from ..support.atomic import current
 from ..support.errors import InputError
 from ..support.findings import Finding, left_out

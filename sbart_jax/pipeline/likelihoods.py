@@ -17,7 +17,7 @@ from ..inference.estimate import Batch
 from ..model.profiles import Samples, make_profiles
 from ..results.result import Result
 from ..results.series import Series, from_columns
-from ..spectra.catalog import Input
+from ..spectra.discovery.catalog import Input
 from ..support.columns import SHAPES, where
 from ..support.compute import unstack
 from ..support.errors import InputError

@@ -11,7 +11,7 @@ from ..core.prediction import Term
 from ..inference import estimator
 from ..inference.estimate import Batch
 from ..results.result import Result
-from ..spectra.catalog import Input
+from ..spectra.discovery.catalog import Input
 from ..support.errors import InputError
 from ..support.findings import Finding, brief, left_out, rejections
 from ..support.log import log

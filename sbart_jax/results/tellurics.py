@@ -12,11 +12,11 @@ from ..atmosphere.correction import divided, model_error, transmittance_at
 from ..atmosphere.fit import TelluricFit
 from ..atmosphere.transmittance import TelluricParameters
 from ..core.placement import Spectrum
-from ..spectra.catalog import Input, take_inventory
+from ..spectra.discovery.catalog import Input, take_inventory
+from ..spectra.discovery.identify import as_source
 from ..spectra.exposure import Exposure, Metadata
-from ..spectra.identify import as_source
+from ..spectra.formats.products import doppler_ratio
 from ..spectra.layout import arranged
-from ..spectra.products import doppler_ratio
 from ..support.errors import InputError
 from ..support.settings import resolve_settings
 from ..tables.record import ResultRecord

@@ -8,8 +8,8 @@ from astropy.io import fits
 
 from ..spectra.air import vacuum_to_air
 from ..spectra.exposure import Exposure
-from ..spectra.readers.s2d import snr_row
-from ..spectra.selection import iso_date
+from ..spectra.instruments.readers.s2d import snr_row
+from ..spectra.times import iso_date
 from ..support.atomic import refuse_existing, replacing_files
 from ..support.columns import write_csv
 from ..support.errors import InputError

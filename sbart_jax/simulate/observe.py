@@ -10,7 +10,7 @@ import numpy as np
 from ..masks.transmittance import model_transmittance, water_from_humidity
 from ..spectra.air import air_to_vacuum
 from ..spectra.exposure import Exposure
-from ..spectra.readers.e2ds import EXTRACTION_PIXELS
+from ..spectra.instruments.readers.e2ds import EXTRACTION_PIXELS
 from ..support.constants import FWHM_PER_SIGMA, SPEED_OF_LIGHT, log_factor
 from . import star
 from .options import Scenario

@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from ..spectra.instruments import INSTRUMENTS
+from ..spectra.instruments.spectrographs import INSTRUMENTS
 from ..support.columns import Columns
 from ..support.constants import DAYS_PER_YEAR
 from .options import Scenario

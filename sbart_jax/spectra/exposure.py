@@ -10,6 +10,7 @@ import numpy as np
 from ..support.errors import InputError
 from .noise import measured_errors
 
+EPRV_LEVEL_2 = "L2"  # the `variant` of files in the EPRV data standard
 JULIAN_DATES = (2.4e6, 2.6e6)  # What a full one can be.
 _ARRAYS = ("wavelength", "flux", "error", "blaze")
 USUAL_DRIFT = 0.5  # m/s in a night of HARPS

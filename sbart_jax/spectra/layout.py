@@ -14,7 +14,7 @@ import numpy as np
 
 from ..support.errors import InputError
 from .exposure import Exposure, Source
-from .fits import MAX_PIXELS
+from .formats.fits import MAX_PIXELS
 
 PIECE = 4096  # points, as in an order of HARPS
 _LONGEST_ORDER = 3 * PIECE  # The widest detectors have 9,216 pixels.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.errors import InputError
-from .blaze import positive_blaze
 from .exposure import Exposure
-from .fits import MAX_PIXELS
+from .formats.fits import MAX_PIXELS
+from .instruments.blaze import positive_blaze
 
 _PLAUSIBLE = (1e3, 1e6)  # Å
 _FEWEST_PIXELS = 16

@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..spectra.catalog import findings_in
-from ..spectra.identify import Identified
+from ..spectra.discovery.catalog import findings_in
+from ..spectra.discovery.identify import Identified
 from ..support.errors import InputError
 from ..support.settings import Settings
 from ..tables.survey_index import Outcome

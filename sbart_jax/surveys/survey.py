@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from ..spectra.catalog import Inventory, findings_in, take_inventory
-from ..spectra.stars import Star, canonical_name, group_by_star
+from ..spectra.astrometry.stars import Star, canonical_name, group_by_star
+from ..spectra.discovery.catalog import Inventory, findings_in, take_inventory
 from ..support.atomic import replacing
 from ..support.columns import as_table, rejection_columns, write_csv
 from ..support.errors import InputError

@@ -10,8 +10,8 @@ import numpy as np
 from ..pipeline.inputs import Inputs, read_inputs
 from ..pipeline.run import run_inputs
 from ..results.result import load
-from ..spectra.catalog import Inventory
-from ..spectra.pairing import by_exposure
+from ..spectra.discovery.catalog import Inventory
+from ..spectra.discovery.pairing import by_exposure
 from ..support.errors import InputError
 from ..support.estimators import ESTIMATORS
 from ..support.settings import Settings

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..atmosphere.fit import TelluricFit
 from ..core.placement import Curve
-from ..spectra.containers import Location
+from ..spectra.formats.containers import Location
 from ..support.errors import InputError
 from ..support.text import ascii_escaped
 from .fits_images import Cards, write_images

@@ -9,7 +9,7 @@ from helpers import edit
 from sbart_jax import Settings
 from sbart_jax.diagnostics import drift
 from sbart_jax.diagnostics.inputs import DiagnosticInputs
-from sbart_jax.spectra.catalog import make_catalog, take_inventory
+from sbart_jax.spectra.discovery.catalog import make_catalog, take_inventory
 from sbart_jax.spectra.exposure import Metadata
 
 DRIFTS = np.array([0.3, -0.2, 0.1, 0.0, 0.4, -0.3, 0.2, 0.1, -0.1, np.nan])

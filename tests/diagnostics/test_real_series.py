@@ -7,7 +7,7 @@ from helpers import C, column
 from scipy.interpolate import CubicSpline
 
 import sbart_jax
-from sbart_jax.spectra.catalog import make_catalog, take_inventory
+from sbart_jax.spectra.discovery.catalog import make_catalog, take_inventory
 
 
 def test_faults_put_into_real_spectra_are_found(shared):

@@ -7,7 +7,7 @@ from sbart_jax import Exposure, Settings
 from sbart_jax.indicators.line_indices import band_sums, bands, line_indices
 from sbart_jax.masks import intervals
 from sbart_jax.masks.stellar import stellar_ranges
-from sbart_jax.spectra.catalog import make_catalog, take_inventory
+from sbart_jax.spectra.discovery.catalog import make_catalog, take_inventory
 from sbart_jax.spectra.pixels import to_pixels
 
 

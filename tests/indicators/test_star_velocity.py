@@ -9,7 +9,7 @@ from sbart_jax import Settings
 from sbart_jax.indicators import strong_lines
 from sbart_jax.indicators.star_velocity import star_velocity
 from sbart_jax.spectra.air import air_to_vacuum
-from sbart_jax.spectra.catalog import make_catalog, take_inventory
+from sbart_jax.spectra.discovery.catalog import make_catalog, take_inventory
 
 STEP = 1.5e3 / C
 BANDS = {"optical": (3900, 6900), "red": (5200, 9600), "infrared": (9600, 17100)}

@@ -8,7 +8,7 @@ from helpers import centred, column, simulation
 
 import sbart_jax
 from sbart_jax.pipeline.tabulate.rows import nights
-from sbart_jax.spectra.catalog import make_catalog, take_inventory
+from sbart_jax.spectra.discovery.catalog import make_catalog, take_inventory
 from sbart_jax.spectra.exposure import Metadata
 from sbart_jax.tables.record import findings_of
 

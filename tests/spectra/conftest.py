@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 
 from sbart_jax import Settings
-from sbart_jax.spectra.catalog import make_catalog, take_inventory
+from sbart_jax.spectra.discovery.catalog import make_catalog, take_inventory
 
 
 @pytest.fixture(scope="session")

@@ -222,7 +222,7 @@ def test_a_zip_is_read_like_a_tar(tmp_path, barnard, catalog_of):
 
 
 def test_a_zip_that_unpacks_beyond_the_limit_is_refused(tmp_path, catalog_of, monkeypatch):
-    monkeypatch.setattr("sbart_jax.spectra.containers.MAX_FILE_BYTES", 2**20)
+    monkeypatch.setattr("sbart_jax.spectra.formats.containers.MAX_FILE_BYTES", 2**20)
     with zipfile.ZipFile(tmp_path / "large.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("zeros.fits", bytes(2**21))
     assert "more than the limit" in catalog_of(tmp_path / "large.zip").rejected[0].reason

@@ -10,8 +10,8 @@ from helpers import C, told
 
 from sbart_jax import Exposure, InputError, Settings
 from sbart_jax.pipeline.tabulate.secular import secular_rate
-from sbart_jax.spectra.astrometry import Astrometry
-from sbart_jax.spectra.barycentric import CLOCK_RATE, Motion, correction
+from sbart_jax.spectra.astrometry.barycentric import CLOCK_RATE, Motion, correction
+from sbart_jax.spectra.astrometry.position import Astrometry
 
 SITE = {"longitude": -70.7345, "latitude": -29.2584, "elevation": 2400.0}
 STAR = {"ra": 269.45208, "dec": 4.69339, "pm_ra": -801.6, "pm_dec": 10362.4, "parallax": 547.0}

@@ -9,7 +9,7 @@ from astropy.time import Time
 from astropy.utils import iers
 from helpers import C
 
-from sbart_jax.spectra.barycentric import (
+from sbart_jax.spectra.astrometry.barycentric import (
     CLOCK_RATE,
     Motion,
     correction,

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.io import fits
 from helpers import edit, spectra_in, told
 
-from sbart_jax.spectra import identify
+from sbart_jax.spectra.discovery import identify
 from sbart_jax.spectra.pixels import to_pixels
 
 

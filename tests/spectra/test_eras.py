@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from sbart_jax import Exposure
-from sbart_jax.spectra.instruments import instrument_metadata
-from sbart_jax.spectra.selection import julian_date
+from sbart_jax.spectra.instruments.spectrographs import instrument_metadata
+from sbart_jax.spectra.times import julian_date
 
 
 def test_hpfs_warm_up_begins_an_era():

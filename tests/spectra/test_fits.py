@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sbart_jax import InputError
-from sbart_jax.spectra.fits import (
+from sbart_jax.spectra.formats.fits import (
     columns_of,
     image_of,
     read_column,

@@ -10,8 +10,8 @@ from helpers import assert_same, edit, reasons, spectra_in
 
 import sbart_jax
 from sbart_jax import Exposure, InputError, Settings
-from sbart_jax.spectra import containers
-from sbart_jax.spectra.catalog import take_inventory
+from sbart_jax.spectra.discovery.catalog import take_inventory
+from sbart_jax.spectra.formats import containers
 
 
 def refusals(path):

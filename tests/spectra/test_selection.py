@@ -4,8 +4,8 @@ from helpers import assert_recovered, column, edit, reasons, simulation, spectra
 
 import sbart_jax
 from sbart_jax import InputError
+from sbart_jax.spectra.astrometry.stars import group_by_star
 from sbart_jax.spectra.exposure import Metadata
-from sbart_jax.spectra.stars import group_by_star
 
 
 def test_by_date_snr_airmass_name_and_keyword(folder, clean):

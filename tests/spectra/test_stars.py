@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import pytest
 
+from sbart_jax.spectra.astrometry.stars import group_by_star
 from sbart_jax.spectra.exposure import Metadata
-from sbart_jax.spectra.stars import group_by_star
 
 
 def groups(*seen):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ...atmosphere import priors, tables
 from ...indicators.star_velocity import star_velocity
-from ...spectra.astrometry import Astrometry
+from ...spectra.astrometry.position import Astrometry
 from ...spectra.pixels import Pixels, best_snr
 from ...support.errors import InputError
 from ...support.findings import Finding, note, warning

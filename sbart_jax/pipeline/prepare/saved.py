@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ...diagnostics.drift import typical_drift
-from ...spectra.astrometry import Astrometry
+from ...spectra.astrometry.position import Astrometry
+from ...spectra.astrometry.stars import are_distinct, canonical_name
 from ...spectra.exposure import Metadata
-from ...spectra.faults import crossed_breaks, era_start
-from ...spectra.stars import are_distinct, canonical_name
+from ...spectra.instruments.faults import crossed_breaks, era_start
 from ...support.errors import InputError
 from ...support.findings import Finding, note, warning
 from ...support.settings import Settings

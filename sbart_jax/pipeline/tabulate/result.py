@@ -14,7 +14,7 @@ import numpy as np
 
 from ...inference.estimate import Estimate
 from ...results.result import Result
-from ...spectra.catalog import Catalog
+from ...spectra.discovery.catalog import Catalog
 from ...support.columns import Columns, joined, rejection_columns, rounded, where
 from ...support.errors import InputError
 from ...support.findings import LEFT_OUT, Finding, Severity, Subject, brief, left_out, rejections

@@ -13,8 +13,8 @@ from ...indicators.order_indicators import OrderValues
 from ...indicators.registry import ORDER_INDICATORS, indicator_columns
 from ...indicators.shapes import Products
 from ...inference.estimate import Estimate
+from ...spectra.astrometry.stars import is_sun
 from ...spectra.exposure import Metadata
-from ...spectra.stars import is_sun
 from ...support.columns import Columns
 from ...support.constants import SPEED_OF_LIGHT
 from ...support.errors import InputError

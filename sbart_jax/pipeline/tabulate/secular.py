@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...spectra.barycentric import RADIANS_PER_MAS, secular_acceleration
+from ...spectra.astrometry.barycentric import RADIANS_PER_MAS, secular_acceleration
 from ...spectra.exposure import Metadata
 from ...support.constants import DAYS_PER_YEAR
 from ...support.findings import Finding, note

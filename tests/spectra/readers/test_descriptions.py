@@ -14,7 +14,7 @@ from sbart_jax import InputError
 from sbart_jax.spectra.air import air_to_vacuum
 from sbart_jax.spectra.pixels import to_pixels
 
-FIES = Path(sbart_jax.__file__).parent / "spectra/descriptions/fies.toml"
+FIES = Path(sbart_jax.__file__).parent / "spectra/instruments/descriptions/fies.toml"
 GRID = np.linspace(5400, 5440, 256) + 50 * np.arange(4)[:, None]
 FLUX = 1e4 + 100 * np.random.default_rng(0).normal(size=GRID.shape)
 BJD, BERV = 2460000.75, 12_345.678

@@ -9,7 +9,7 @@ from astropy.time import Time
 from helpers import C, told
 
 from sbart_jax.spectra.air import air_to_vacuum
-from sbart_jax.spectra.barycentric import Motion, correction
+from sbart_jax.spectra.astrometry.barycentric import Motion, correction
 from sbart_jax.spectra.pixels import to_pixels
 
 SITE = {"OBSLON": -111.600562, "OBSLAT": 31.958092, "OBSALT": 2091.0}

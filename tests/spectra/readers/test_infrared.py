@@ -8,8 +8,8 @@ from astropy.io import fits
 from helpers import C
 from scipy.ndimage import median_filter
 
-from sbart_jax.spectra.products import Arrays
-from sbart_jax.spectra.sky import emission, subtract_sky
+from sbart_jax.spectra.formats.products import Arrays
+from sbart_jax.spectra.instruments.sky import emission, subtract_sky
 
 
 def first(folder, pattern="*.fits"):

@@ -7,7 +7,7 @@ from helpers import assert_recovered, assert_same, edit, reasons, simulation, sp
 
 import sbart_jax
 from sbart_jax import InputError, Settings
-from sbart_jax.spectra.catalog import make_catalog, take_inventory
+from sbart_jax.spectra.discovery.catalog import make_catalog, take_inventory
 from sbart_jax.spectra.pixels import to_pixels
 
 ESPRESSO = simulation(instrument="ESPRESSO", drift=10)

@@ -1,0 +1,1 @@
+"""The star's identity and position, and the barycentric correction."""

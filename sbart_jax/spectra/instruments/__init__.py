@@ -1,0 +1,1 @@
+"""The known spectrographs, and the readers of their pipelines' products."""
