@@ -1,113 +1,304 @@
-"""The command line's grammar. Flags for settings come from their dataclasses."""
+"""The commands and their options. The flags of settings are made from their dataclasses."""
 
 import argparse
 import re
 import sys
+import textwrap
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import Field, fields
 from typing import Any
 
 from ..simulate.options import Scenario
 from ..support.options import suggestion
 from ..support.settings import Settings
 from ..support.version import __version__
+from ..support.wording import cli_flag
+
+# The sections of `run --help`. A setting that is not named here is listed under "other options".
+_COMMON = "star select parallax systemic_rv template method tellurics export"
+_TOPICS = {
+    "input files": "instrument variant ccf_mask corrected_flux keep_failed era_dates",
+    "further outputs": "bin_nightly drop_flagged export_corrected lines",
+    "astrometry and barycentric correction": "ra dec epoch pm_ra pm_dec berv",
+    "masks and orders": "mask_ranges mask_activity_lines order_selection max_masked_fraction "
+    "outlier_sigma saturation",
+    "telluric masks": "telluric_threshold telluric_window telluric_edge_window",
+    "the template": "template_select template_max_airmass template_min_exposures "
+    "template_iterations leave_one_out folds",
+    "the RV fit": "window window_sigmas continuum_degree second_light jitter chromatic",
+    "--method classical": "retry_window rv_step edge_steps",
+    "--method nuts and --method vi": "seed chains target_ess max_samples guide surrogate "
+    "surrogate_tolerance",
+    "speed and memory": "threads device batch_size precision",
+}
+_PLACEHOLDERS = {
+    "star": "NAME",
+    "select": "CONDITION",
+    "template_select": "CONDITION",
+    "template": "smooth|mean|PATH",
+    "tellurics": "auto|fit|builtin|none|FILE",
+    "instrument": "FILE",
+    "era_dates": "DATE",
+    "mask_ranges": "FROM:TO",
+    "parallax": "MAS",
+    "pm_ra": "MAS/YR",
+    "pm_dec": "MAS/YR",
+    "epoch": "YEAR",
+    "systemic_rv": "M/S",
+    "window": "M/S",
+}
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+class _HelpFormatter(argparse.RawDescriptionHelpFormatter):
+    """Keeps the examples on lines of their own, and never breaks a flag at its hyphen."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return textwrap.wrap(text, width, break_on_hyphens=False)
 
 
-def _add_options(parser: argparse.ArgumentParser, owner: type) -> None:
-    group = parser.add_argument_group("settings")
-    for spec in fields(owner):
-        kind, choices, meaning = (spec.metadata[key] for key in ("kind", "choices", "meaning"))
-        is_list = isinstance(spec.default, tuple)
-        default = " ".join(spec.default) if isinstance(spec.default, tuple) else spec.default
-        meaning += " May be repeated." * is_list + f" [{default}]" * (default not in (None, ""))
-        details: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
-        if kind is not bool:
-            metavar = "|".join(choices) if choices else {float: "X", int: "N"}.get(kind, "TEXT")
-            details = {"type": kind, "metavar": metavar, "action": "append" if is_list else "store"}
-        group.add_argument(flag(spec.name), help=meaning.replace("%", "%%"), **details)
+def _add_setting(group: Any, spec: Field) -> None:
+    """Add the flag of one dataclass field to a parser, or to a group of its options."""
+    kind, choices = spec.metadata["kind"], spec.metadata["choices"]
+    is_list = isinstance(spec.default, tuple)
+    default: Any = spec.default
+    if is_list:
+        default = " ".join(default)
+    elif kind is bool:
+        default = "on" if default else "off"
+    elif kind is float and default is not None:
+        default = f"{default:.10g}"
+
+    text = re.sub(r"`(ra|dec)`", r"--\1", spec.metadata["meaning"]).replace("`", "")
+    if is_list:
+        text += " May be repeated."
+    if default not in (None, ""):
+        text += f" Default: {default}."
+
+    details: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+    if kind is not bool:
+        placeholder = _PLACEHOLDERS.get(spec.name) or {float: "X", int: "N"}.get(kind, "TEXT")
+        details = {
+            "type": kind,
+            "metavar": "|".join(choices) if choices else placeholder,
+            "action": "append" if is_list else "store",
+        }
+    group.add_argument(cli_flag(spec.name), help=text.replace("%", "%%"), **details)
+
+
+def _add_run_options(parser: argparse.ArgumentParser, common: Any) -> None:
+    """Add the input paths and every setting of a run, with the common ones in `common`."""
+    parser.add_argument(
+        "paths",
+        nargs="+",
+        metavar="PATH",
+        help="The spectra: files, folders, globs, a text file of paths, or a CSV table of "
+        "exposures.",
+    )
+    common.add_argument(
+        "--report", action="store_true", help="Also write report.html, with plots of the result."
+    )
+    common.add_argument(
+        "--settings",
+        metavar="FILE",
+        help="Read settings from a TOML file, with lines such as parallax = 547. Flags override "
+        "the file.",
+    )
+    remaining = {spec.name: spec for spec in fields(Settings)}
+    sections = [(common, _COMMON)]
+    sections += [(parser.add_argument_group(topic), names) for topic, names in _TOPICS.items()]
+    for group, names in sections:
+        for name in names.split():
+            if name in remaining:
+                _add_setting(group, remaining.pop(name))
+    others = parser.add_argument_group("other options")
+    for spec in remaining.values():
+        _add_setting(others, spec)
+
+
+def _command(
+    commands: Any,
+    usage: str,
+    purpose: str,
+    *,
+    details: str,
+    example: str,
+    out: str,
+    needs_out: bool = True,
+) -> tuple[argparse.ArgumentParser, Any]:
+    """Add the command that `usage` starts with. Return its parser and its common options."""
+    parser = commands.add_parser(
+        usage.split()[0],
+        help=purpose,
+        usage=f"sbart-jax {usage} [options]",
+        description=textwrap.fill(f"{purpose} {details}", 78, break_on_hyphens=False)
+        + f"\n\nexample:\n  sbart-jax {example}",
+        formatter_class=_HelpFormatter,
+        add_help=False,
+        allow_abbrev=False,  # An abbreviation would have to keep working in every later release.
+        argument_default=argparse.SUPPRESS,
+    )
+    common = parser.add_argument_group("common options")
+    common.add_argument("-h", "--help", action="help", help="Show this help and exit.")
+    common.add_argument("--out", required=needs_out, metavar="PATH", help=out)
+    common.add_argument(
+        "--overwrite", action="store_true", help="Replace earlier output in the same place."
+    )
+    return parser, common
+
+
+def _add_run(commands: Any) -> None:
+    parser, common = _command(
+        commands,
+        "run PATH... --out DIR",
+        "Measure the RVs of one star.",
+        details="The RVs are written to DIR/rvs.csv in m/s, and a verdict says whether they can "
+        "be trusted. Most runs need no option except --out.",
+        example="run spectra/ --out results/ --report",
+        out="The folder to write the result to.",
+    )
+    _add_run_options(parser, common)
+
+
+def _add_survey(commands: Any) -> None:
+    parser, common = _command(
+        commands,
+        "survey PATH... --out DIR",
+        "Measure the RVs of every star in an archive.",
+        details="Each star gets its own folder in DIR, and DIR/survey.csv lists them. A second "
+        "call skips the stars whose spectra and settings have not changed.",
+        example="survey archive/ --out survey/ --workers 4",
+        out="The folder to write the survey to.",
+    )
+    common.add_argument(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="Run the stars in parallel, on this many Dask workers on this machine.",
+    )
+    common.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Run the stars on the Dask cluster at this address. Its workers must see the same "
+        "files.",
+    )
+    common.add_argument(
+        "--star-settings",
+        metavar="FILE",
+        help="A TOML file with a table of settings, such as [Gl699], for each star that needs "
+        "its own.",
+    )
+    _add_run_options(parser, common)
+
+
+def _add_demo(commands: Any) -> None:
+    _command(
+        commands,
+        "demo",
+        "Simulate a star with a planet, and recover the planet's signal.",
+        details="This needs no data, and checks that the installation works.",
+        example="demo",
+        out="The folder to write to. Default: a new folder named sbart-jax-demo.",
+        needs_out=False,
+    )
+
+
+def _add_simulate(commands: Any) -> None:
+    parser, _ = _command(
+        commands,
+        "simulate --out DIR",
+        "Write simulated spectra with known RVs.",
+        details="The true RVs are written to DIR/truth.csv.",
+        example="simulate --out simulated/ --epochs 20 --amplitude 3 --period 41",
+        out="The folder to write the spectra to.",
+    )
+    group = parser.add_argument_group("the simulation")
+    for spec in fields(Scenario):
+        _add_setting(group, spec)
+
+
+def _add_report(commands: Any) -> None:
+    parser, _ = _command(
+        commands,
+        "report DIR",
+        "Write an HTML page with the plots and warnings of a result.",
+        details="The page is one self-contained file.",
+        example="report results/",
+        out="The file to write. Default: DIR/report.html.",
+        needs_out=False,
+    )
+    parser.add_argument("folder", metavar="DIR", help="A folder written by sbart-jax run.")
+
+
+def _add_nzp(commands: Any) -> None:
+    parser, common = _command(
+        commands,
+        "nzp TABLE... --site SITE --out DIR",
+        "Find an instrument's nightly zero points from the RVs of many stars.",
+        details="The zero points are written to DIR/nzp.csv.",
+        example="nzp survey/ --site lasilla --out zero-points/ --corrected",
+        out="The folder to write the zero points to.",
+    )
+    parser.add_argument(
+        "tables",
+        nargs="+",
+        metavar="TABLE",
+        help="Result folders, survey folders, or RV tables with one star in each.",
+    )
+    common.add_argument(
+        "--site",
+        required=True,
+        help="The observatory, which defines the nights: lasilla, paranal, lapalma, or a "
+        "longitude in degrees east.",
+    )
+    common.add_argument(
+        "--corrected",
+        action="store_true",
+        help="Also write each star's RVs with the zero points subtracted.",
+    )
+    common.add_argument(
+        "--min-stars",
+        type=int,
+        metavar="N",
+        help="A night needs at least this many stars to get a zero point. Default: 3.",
+    )
+    common.add_argument(
+        "--max-scatter",
+        type=float,
+        metavar="M/S",
+        help="Do not use stars whose RVs scatter by more than this.",
+    )
+    common.add_argument(
+        "--era-dates",
+        action="append",
+        metavar="DATE",
+        help="Start a new instrument era on this date (YYYY-MM-DD). May be repeated.",
+    )
+    common.add_argument(
+        "--rv-unit",
+        choices=("m/s", "km/s"),
+        help="The unit of the RVs in text tables. Default: from the heading or the errors' size.",
+    )
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     main = argparse.ArgumentParser(
-        "sbart-jax", description="Precise radial velocities from echelle spectra."
+        "sbart-jax",
+        description="Measure precise radial velocities (RVs) from echelle spectra by template "
+        "matching.",
+        epilog="Start with: sbart-jax run FOLDER_OF_SPECTRA --out results. For a command's "
+        "options, type sbart-jax COMMAND --help.",
     )
     main.add_argument("--version", action="version", version=f"sbart-jax {__version__}")
-    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(
-        name: str, usage: str, purpose: str, out: str, required: bool = True
-    ) -> argparse.ArgumentParser:
-        # No abbreviations: each would have to work for ever.
-        parser = commands.add_parser(
-            name, help=purpose, description=purpose, usage=f"sbart-jax {name} {usage} [options]",
-            allow_abbrev=False, argument_default=argparse.SUPPRESS,
-        )  # fmt: skip
-        parser.add_argument("--out", required=required, metavar="PATH", help=out)
-        parser.add_argument("--overwrite", action="store_true", help="Replace what is there.")
-        return parser
-
-    run = command(
-        "run", "PATH... --out DIR", "Measure one star's velocities.", "The result's folder."
+    commands = main.add_subparsers(
+        title="commands", dest="command", required=True, metavar="COMMAND"
     )
-    survey = command(
-        "survey", "ROOT... --out DIR", "Run every star of an archive.", "The survey's folder."
-    )
-    survey.add_argument("--workers", type=int, metavar="N", help="Start this many Dask workers.")
-    survey.add_argument("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler.")
-    survey.add_argument("--star-settings", metavar="FILE", help="TOML with a table for each star.")
-    for parser in (run, survey):
-        parser.add_argument(
-            "paths", nargs="+", metavar="PATH", help="Files, folders, globs or lists of paths."
-        )
-        parser.add_argument(
-            "--settings", metavar="FILE", help="A TOML file of settings; flags win."
-        )
-        parser.add_argument("--report", action="store_true", help="Also write report.html.")
-        _add_options(parser, Settings)
-
-    command(
-        "demo", "", "Simulate a star with a planet, and recover it.",
-        "Default: a new folder named sbart-jax-demo.", required=False,
-    )  # fmt: skip
-    simulate = command(
-        "simulate", "--out DIR", "Write spectra with known velocities.", "Their folder."
-    )
-    _add_options(simulate, Scenario)
-
-    report = command(
-        "report",
-        "DIR",
-        "Write an HTML page about a result.",
-        "Default: DIR/report.html.",
-        required=False,
-    )
-    report.add_argument("folder", metavar="DIR", help="A result's folder.")
-
-    nzp = command(
-        "nzp", "TABLE... --site SITE --out DIR", "Find nightly zero points.", "Their folder."
-    )
-    nzp.add_argument(
-        "tables", nargs="+", metavar="TABLE", help="Results, surveys or tables, one star each."
-    )
-    nzp.add_argument("--site", required=True, help="lasilla, paranal, lapalma, or degrees east.")
-    nzp.add_argument("--min-stars", type=int, metavar="N", help="Fewest stars in a night. [3]")
-    nzp.add_argument(
-        "--max-scatter", type=float, metavar="X", help="Leave out stars that vary more, m/s."
-    )
-    nzp.add_argument("--era-dates", action="append", metavar="DATE", help="A further era begins.")
-    nzp.add_argument(
-        "--rv-unit", choices=("m/s", "km/s"), help="Of text tables. Default: detected."
-    )
-    nzp.add_argument("--corrected", action="store_true", help="Also write each corrected series.")
+    for add in (_add_run, _add_report, _add_survey, _add_nzp, _add_demo, _add_simulate):
+        add(commands)
     return main, commands.choices
 
 
 def _with_negatives_joined(words: Sequence[str]) -> list[str]:
-    """argparse would take the value in `--dec -12:30:00` or `--pm-ra -8e2` for a flag."""
+    """Join `--dec -12:30:00` into one word, or argparse would take the value for a flag."""
     joined: list[str] = []
     for word in words:
         if re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
@@ -118,6 +309,7 @@ def _with_negatives_joined(words: Sequence[str]) -> list[str]:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Return the parsed command line, or exit with a message if it is wrong."""
     main, commands = _parsers()
     arguments, unknown = main.parse_known_args(
         _with_negatives_joined(sys.argv[1:] if argv is None else argv)
@@ -126,7 +318,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for word in unknown:
         if word.startswith("-") or not hasattr(arguments, "paths"):
             hint = suggestion(word.partition("=")[0], re.findall(r"--[\w-]+", parser.format_help()))
-            parser.error(f"unknown argument {word}{hint}")
+            hint = hint or f". sbart-jax {arguments.command} --help lists the options."
+            parser.error(f"{word} is not an option of this command{hint}")
         arguments.paths.append(word)
     if hasattr(arguments, "export"):
         arguments.export = [name for names in arguments.export for name in names.split(",")]

@@ -1,4 +1,4 @@
-"""The `sbart-jax` command: arguments in, messages out."""
+"""The entry point of the `sbart-jax` command, which prints its messages and sets its status."""
 
 import logging
 import sys
@@ -10,13 +10,21 @@ from .arguments import parse
 from .process import tune_process
 
 
+class _MessageFormatter(logging.Formatter):
+    """Labels a log message as a note, unless it is a finding, which has its own label."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        message = record.getMessage()
+        return message if message.startswith(("Note [", "Warning [")) else f"Note: {message}"
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 on success, 1 if some or all of the work failed, 2 for bad input."""
+    """Run a command. Return 0 on success, 1 if any of the work failed, and 2 for bad input."""
     arguments = vars(parse(argv))
     if argv is None:
         tune_process()
     log, handler = logging.getLogger("sbart_jax"), logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("note: %(message)s"))
+    handler.setFormatter(_MessageFormatter())
     # The verdict follows on standard output.
     handler.addFilter(lambda record: not getattr(record, "in_verdict", False))
     log.addHandler(handler)

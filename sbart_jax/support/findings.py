@@ -1,23 +1,26 @@
-"""The one record of all that a run has to tell users."""
+"""A finding is the one record in which a run reports something to the user."""
 
 import math
 from collections.abc import Iterable
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from .wording import inflect, plural
+
 LEFT_OUT = "left_out"
+TEXT_FIELDS = ("summary", "action", "advice", "explanation")
 _MOST_NAMED = 3
 
 
 class Severity(StrEnum):
-    """A note leaves the velocities and their errors sound. A warning puts them in doubt."""
+    """A warning means that RVs or their errors may be wrong. A note is only information."""
 
     NOTE = "note"
     WARNING = "warning"
 
 
 class Subject(NamedTuple):
-    """An exposure that a finding is about, with what is particular to it."""
+    """An exposure that a finding is about. `detail` holds the figures for this exposure."""
 
     file: str
     bjd: float
@@ -25,16 +28,17 @@ class Subject(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """
+    """A warning or a note. Each of its texts consists of complete sentences.
+
     Attributes:
-        kind: A name in snake case. It is the flag of the `exposures`, if `flagged`.
-        summary: What was found, in a line, without file names.
-        era: Empty if it concerns the whole run.
-        exposures: Empty if it concerns the era or the run as a whole.
-        size: Its effect on the velocities in m/s, where it has one.
+        kind: A name in snake case. If `flagged`, it is also the flag of the `exposures`.
+        summary: What was found, with the number of exposures but without file names.
+        era: The instrument era, or "" if the finding concerns the whole run.
+        exposures: The exposures concerned, or none for an era or a run as a whole.
+        size: The estimated effect on the RVs in m/s, or NaN if there is no estimate.
         action: What the program did about it.
-        advice: What is left for the user to do.
-        explanation: Likely causes and further figures, for the file and the report.
+        advice: What the user should do, with the flag to type.
+        explanation: Likely causes and further figures, which the terminal does not show.
     """
 
     kind: str
@@ -50,60 +54,81 @@ class Finding(NamedTuple):
 
 
 def note(kind: str, summary: str, **fields: Any) -> Finding:
+    """Return a note. Without `advice`, the note says that no action is needed."""
+    fields.setdefault("advice", "No action is needed.")
     return Finding(kind, Severity.NOTE, summary, **fields)
 
 
 def warning(kind: str, summary: str, **fields: Any) -> Finding:
+    """Return a warning."""
     return Finding(kind, Severity.WARNING, summary, **fields)
 
 
 def subjects(metas: Iterable[Any]) -> tuple[Subject, ...]:
-    """Of exposures' `Metadata`."""
+    """Return the subjects of a finding, given each exposure's `Metadata`."""
     return tuple(Subject(meta.file, meta.bjd) for meta in metas)
 
 
 def left_out(rejected: Iterable[tuple[str, str]]) -> list[Finding]:
-    """The finding about files that get no row, from each one's name and reason. Empty if none."""
+    """Return the note about files that get no RV, if any, from each one's name and reason."""
     files = tuple(Subject(file, math.nan, reason) for file, reason in rejected)
-    summary = f"Files left out: {len(files)} (see rejected.csv)."
-    return [note(LEFT_OUT, summary, exposures=files)] if files else []
+    if not files:
+        return []
+    summary = f"{plural(len(files), 'file was', 'files were')} left out of the results."
+    advice = f"See rejected.csv for the {inflect(len(files), 'reason')}."
+    return [note(LEFT_OUT, summary, exposures=files, advice=advice)]
 
 
 def rejections(findings: Iterable[Finding]) -> list[tuple[str, str]]:
-    """The files and reasons that `left_out` was given."""
+    """Return the files and reasons that `left_out` was given."""
     return [
         (each.file, each.detail) for f in findings if f.kind == LEFT_OUT for each in f.exposures
     ]
 
 
+def label(finding: Finding) -> str:
+    """Return the heading of a finding, such as "Warning [poor_fit, HARPS03]"."""
+    names = f"{finding.kind}, {finding.era}" if finding.era else finding.kind
+    return f"{finding.severity.title()} [{names}]"
+
+
+def paragraph(finding: Finding) -> str:
+    """Return what was found, its effect, what was done, the likely cause, and what to do."""
+    effect = ""
+    if finding.size > 0:
+        effect = f"The estimated effect on the RVs is {velocity_text(finding.size)}."
+    parts = (finding.summary, effect, finding.action, finding.explanation, finding.advice)
+    return " ".join(part for part in parts if part)
+
+
 def brief(finding: Finding) -> str:
-    """For the terminal: what was found and what to do, without names and explanations."""
-    count = f"{len(finding.exposures)} flagged {finding.kind}" * finding.flagged
-    head = " in ".join(filter(None, (count, finding.era)))
-    return _joined(head and f"{head}:", finding.summary, finding.advice or finding.action)
+    """Return a finding as the terminal shows it, without the explanation and the file names."""
+    return f"{label(finding)}: {paragraph(finding._replace(explanation=''))}"
 
 
 def whole_text(finding: Finding) -> str:
-    """All of it, with the first few of its exposures."""
-    exposures, names = finding.exposures, ""
-    verb = "exposure is" if len(exposures) == 1 else "exposures are"
-    if exposures and (len(exposures) <= _MOST_NAMED or exposures[0].detail):
-        more = len(exposures) - _MOST_NAMED
-        names = "; ".join(map(_named, exposures[:_MOST_NAMED])) + f"; and {more} more" * (more > 0)
-    return _joined(
-        finding.era and f"{finding.era}:",
-        f"{len(exposures)} {verb} flagged {finding.kind}:" * finding.flagged,
-        f"{finding.summary.removesuffix('.')}: {names}." if names else finding.summary,
-        finding.action,
-        finding.explanation,
-        finding.advice,
-    )
+    """Return a finding in full, followed by the first few of its exposures."""
+    text, exposures = f"{label(finding)}: {paragraph(finding)}", finding.exposures
+    unnamed = len(exposures) - _MOST_NAMED
+    # A few bare names out of many would tell the reader nothing.
+    if not exposures or (unnamed > 0 and not exposures[0].detail):
+        return text
+    names = [_with_detail(exposure) for exposure in exposures[:_MOST_NAMED]]
+    if unnamed > 0:
+        names.append(f"and {unnamed} more in findings.csv")
+    return f"{text} {inflect(len(exposures), 'File')}: {'; '.join(names)}."
 
 
-def _named(exposure: Subject) -> str:
+def velocity_text(velocity: float) -> str:
+    """Format a positive velocity in m/s to about two significant digits, with its unit."""
+    if velocity >= 1000:
+        return f"{velocity / 1000:.1f} km/s"
+    if velocity < 0.005:
+        return "below 0.01 m/s"
+    decimals = 0 if velocity >= 10 else 1 if velocity >= 1 else 2
+    return f"{velocity:.{decimals}f} m/s"
+
+
+def _with_detail(exposure: Subject) -> str:
     name = exposure.file.split("/")[-1] or f"BJD {exposure.bjd:.4f}"
     return f"{name} ({exposure.detail})" if exposure.detail else name
-
-
-def _joined(*parts: str) -> str:
-    return " ".join(filter(None, parts))

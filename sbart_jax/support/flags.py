@@ -1,212 +1,295 @@
-"""Every flag of rvs.csv, as the finding that raises it says it unless it knows more."""
+"""The flags of rvs.csv, each with the standard text of the finding that raises it."""
 
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-from .findings import Finding, Subject, note, warning
+from .findings import TEXT_FIELDS, Finding, Subject, note, warning
+from .wording import inflect, plural, these
 
-_LEAVE_OUT = "Leave them out."
-_WITHOUT_VELOCITY = "No velocity is given."
-_FINDINGS = (
-    # From the headers
+# `flag` fills in {exposures} ("3 exposures"), {these}, {have} and {were} for the number flagged.
+LEAVE_OUT = "Leave out {these} (sbart-jax export DIR --drop-flagged)."
+_KEPT = "No RV was changed."
+_NO_RV = "No RV is given for {these}."
+
+_FROM_HEADERS = (
     warning(
         "failed_check",
-        "they failed the pipeline's quality check, and were kept (--keep-failed).",
-        advice="Leave them out unless they agree with their neighbours.",
+        "{exposures} failed the quality check of the instrument's pipeline.",
+        action="An RV is given because --keep-failed was set.",
+        advice="Compare with RVs taken close in time, and leave out {these} if the RVs disagree.",
     ),
     warning(
         "adc_failure",
-        "ESPRESSO's dispersion corrector failed, which can shift a velocity by m/s.",
-        advice=_LEAVE_OUT,
+        "ESPRESSO's atmospheric dispersion corrector failed during {exposures}, which can shift "
+        "an RV by several m/s.",
+        action=_KEPT,
+        advice=LEAVE_OUT,
     ),
     warning(
         "drift_uncorrected",
-        "the pipeline removed no drift from them, although it did from others.",
-        explanation="Fibre B was likely on the sky.",
-        advice="Add the nightly drift to their errors.",
+        "The instrument's pipeline did not correct {exposures} for instrumental drift, although "
+        "it corrected the others.",
+        action="The drift remains in the RV, and rv_err does not include it.",
+        explanation="Fibre B was probably on the sky, and not on the calibration lamp.",
+        advice="Add the instrument's typical nightly drift in quadrature to rv_err of {these}.",
     ),
     warning(
         "intervention",
-        "they were taken during work on the instrument, and may lie on neither era's zero point.",
-        advice=_LEAVE_OUT,
+        "{exposures} {were} taken during work on the instrument, when the RV zero point is "
+        "unknown.",
+        action=_KEPT,
+        advice=LEAVE_OUT,
     ),
     warning(
         "midpoint_in_doubt",
-        "their midpoint and their BJD give different BERVs, and nothing decides between them.",
-        explanation="Clouds move a midpoint, and some pipelines ignore that. A failing exposure "
-        "meter moves it too.",
-        advice="Compare them with their neighbours, and with --berv header.",
+        "In {exposures}, the exposure meter's midpoint and the header's BJD give different BERVs, "
+        "and the data do not show which is right.",
+        explanation="Clouds move the flux-weighted midpoint, and some pipelines ignore that. A "
+        "failing exposure meter also moves the midpoint.",
+        advice="Run again with --berv header, and keep the result that agrees better with RVs "
+        "taken close in time.",
     ),
     warning(
         "wild_drift",
-        "their header's drift is far from the others', and the velocities do not bear it out.",
-        action="It was removed all the same.",
-        advice="Leave them out, or add the column drift back to their velocities.",
+        "The header of {exposures} gives an implausible instrumental drift, which the RVs do not "
+        "confirm.",
+        action="That drift was still subtracted, so the RV is probably wrong by the same amount.",
+        advice="In rvs.csv, add the column drift to the column rv for {these}.",
     ),
     note(
         "no_drift",
-        "drift was measured for others but not for these.",
-        action="Their errors allow for it.",
+        "{exposures} {have} no measurement of the instrumental drift.",
+        action="The typical drift was added in quadrature to rv_err.",
     ),
-    # From the reduction
+)
+_FROM_THE_REDUCTION = (
     warning(
         "template_too_small",
-        "an era needs three exposures for a template.",
-        action=_WITHOUT_VELOCITY,
-        advice="--template FILE takes a saved one.",
+        "Too few exposures are usable to build a template, which needs at least 3 from one "
+        "instrument era.",
+        action="No RV is given for {exposures}.",
+        advice="Add more spectra of the star, or use the template of an earlier run with "
+        "--template RESULT_FOLDER.",
     ),
     warning(
         "no_orders",
-        "none of the series' orders is usable in them, likely for want of light.",
-        action=_WITHOUT_VELOCITY,
-        advice="Try --order-selection information.",
+        "In {exposures}, none of the orders chosen for the series is usable, probably because the "
+        "S/N is too low.",
+        action=_NO_RV,
+        advice="See orders.csv for the rejected orders. If you set --order-selection common, use "
+        "--order-selection information.",
     ),
     warning(
         "poor_tellurics",
-        "the model of the atmosphere does not fit them.",
-        action="Its lines are masked.",
-        explanation="An earlier correction or a wrong wavelength scale can do that.",
-        advice="Compare with --tellurics builtin.",
+        "The telluric model does not fit {exposures}.",
+        action="The telluric lines were masked there, and not corrected.",
+        explanation="The spectra may already be corrected for tellurics, or the wavelength scale "
+        "may be wrong.",
+        advice="Run again with --tellurics builtin, and check that the RVs agree.",
     ),
     warning(
         "weak_signal",
-        "their lines hardly stand out of the noise, so the search may have found a false peak.",
-        advice="Give each a rough ccf_rv.",
+        "In {exposures}, the stellar lines barely stand out from the noise, so the RV may belong "
+        "to a false peak, km/s from the true one.",
+        action=_KEPT,
+        advice="Give an approximate RV for each exposure as ccf_rv (in the table of exposures, or "
+        "in Exposure), or leave out {these}.",
     ),
-    # From the estimators
+)
+_FROM_THE_ESTIMATORS = (
     warning(
         "at_bound",
-        "the best velocity lies at the edge of the window.",
-        action=_WITHOUT_VELOCITY,
-        advice="Widen --window.",
+        "In {exposures}, the best RV lies at the edge of the search window.",
+        action=_NO_RV,
+        advice="Run again with a wider window, such as --window 2000 (in m/s).",
     ),
     warning(
         "not_converged",
-        "the solver found no maximum.",
-        action=_WITHOUT_VELOCITY,
-        advice="The exposure is likely spoilt: look at it.",
+        "The RV fit did not converge for {exposures}.",
+        action=_NO_RV,
+        advice="Plot the spectrum, and check for a failed extraction or a wrong target.",
     ),
     warning(
         "divergences",
-        "NUTS diverged, so the draws may miss part of the posterior.",
-        advice="The window may cut it: widen --window.",
+        "The NUTS sampler had divergent transitions for {exposures}, so rv and rv_err may miss "
+        "part of the posterior.",
+        explanation="The usual cause is a search window that cuts off the posterior.",
+        advice="Run again with a wider window, such as --window 2000 (in m/s).",
     ),
     warning(
         "high_r_hat",
-        "the chains do not agree (R-hat of 1.01 or more).",
-        advice="Raise --max-samples.",
+        "The NUTS chains disagree for {exposures} (R-hat ≥ 1.01), so rv and rv_err have not "
+        "converged.",
+        advice="Run again with a larger --max-samples.",
     ),
     warning(
-        "low_ess", "the effective sample size is below the target.", advice="Raise --max-samples."
+        "low_ess",
+        "NUTS did not reach the target effective sample size for {exposures}, so rv and rv_err "
+        "have extra sampling noise.",
+        advice="Run again with a larger --max-samples.",
     ),
     warning(
         "elbo_not_settled",
-        "the ELBO was still changing when VI stopped.",
-        advice="Use --method nuts.",
+        "Variational inference stopped before the ELBO converged for {exposures}, so rv and "
+        "rv_err may be inaccurate.",
+        advice="Run again with --method nuts.",
     ),
     warning(
         "high_pareto_k",
-        "the guide fits the posterior poorly.",
-        advice="Use --guide skewed, or --method nuts.",
+        "The variational approximation fits the posterior of {exposures} poorly (high Pareto k), "
+        "so rv_err may be wrong.",
+        advice="Run again with --guide skewed, or with --method nuts.",
     ),
-    # From the diagnostics
-    note("relative", "there is no CCF, so the velocities are relative.", advice="Fit an offset."),
+)
+_FROM_THE_DIAGNOSTICS = (
+    note(
+        "relative",
+        "The RVs are relative: their zero point is arbitrary, because the input gives no CCF RV "
+        "to anchor it. RV variations are not affected.",
+        advice="No action is needed, except to fit an offset when you combine data sets.",
+    ),
     note(
         "ccf_mismatch",
-        "their CCF velocity is far from the spectrum's, likely from a wrong mask or guess.",
-        action="It was not relied on.",
-        advice="Do not use their ccf_ columns.",
+        "In {exposures}, the CCF RV from the instrument's pipeline is far from the template RV.",
+        action="The column rv does not depend on that CCF, and is not affected.",
+        explanation="The pipeline probably used a wrong CCF mask or a wrong first guess.",
+        advice="Do not use the ccf_ columns of {these}.",
     ),
     warning(
         "partial_orders",
-        "they lack some of the series' orders, which can offset their velocities.",
-        advice="Leave them out, or use --order-selection common.",
+        "{exposures} {were} measured with fewer orders than the rest, which can offset an RV.",
+        action=_KEPT,
+        advice="Run again with --order-selection common, which uses the same orders in every "
+        "exposure, or leave out {these}.",
     ),
     warning(
         "poor_fit",
-        "they fit the template far worse than the others do.",
+        "{exposures} {have} a much higher χ² against the template than the rest, so the RV may be "
+        "biased.",
         explanation="The likely cause is a flare, stray light or a bad extraction.",
-        advice="Look before you use them.",
+        advice="Plot the spectrum, and check the column halpha for a flare, before you use "
+        "{these}.",
     ),
     warning(
         "orders_disagree",
-        "their orders give different velocities.",
-        advice=_LEAVE_OUT,
+        "In {exposures}, the echelle orders give inconsistent RVs.",
+        advice=LEAVE_OUT,
+    ),
+    warning(
+        "order_group_offset",
+        "In {exposures}, a group of adjacent orders gives a different RV from the other orders.",
+        action=_KEPT,
+        advice="Find the orders in orders.csv, and exclude their wavelengths with --mask-ranges.",
     ),
     note(
         "second_light",
-        "they hold a second spectrum.",
-        action="It was fitted together with their velocities, whose errors allow for it.",
+        "{exposures} {were} contaminated by a second spectrum, such as moonlight.",
+        action="The contamination was fitted together with the RV, so rv is corrected and rv_err "
+        "includes the uncertainty.",
     ),
     warning(
         "second_spectrum",
-        "they hold a second spectrum that no fit took out, and it pulls their velocities.",
-        explanation="--second-light fits one copy in an exposure, by any method but classical.",
-        advice="Compare them with their neighbours.",
+        "{exposures} {were} contaminated by a second spectrum, such as moonlight or another star. "
+        "The contamination was not removed, and biases the RV.",
+        explanation="Only one contaminating spectrum per exposure can be fitted, and none with "
+        "--no-second-light or --method classical.",
+        advice="Compare with RVs taken close in time, and leave out {these} if the RVs disagree.",
     ),
     warning(
         "other_star",
-        "their lines are not those of the rest, likely from two stars under one name.",
-        advice="Run each group on its own.",
+        "{exposures} {have} different spectral lines from the rest, probably because two stars "
+        "were observed under one name.",
+        advice="Put the flagged files in a folder of their own, and run each folder separately.",
     ),
     warning(
         "double_lined",
-        "the star is likely a double-lined binary.",
-        advice="It needs a fit of two spectra, which this program does not make.",
+        "The star is probably a double-lined binary (SB2), so a single template gives RVs that "
+        "can be wrong by many km/s.",
+        advice="Do not use these RVs. The spectra need a fit of two stars.",
     ),
     warning(
         "era_mismatch",
-        "most of the era does not match its template.",
+        "Most spectra of this instrument era do not match the template, so the RVs are unreliable.",
         explanation="The likely cause is several stars under one name, a double-lined binary, a "
-        "star that changes, or very low S/N.",
-        advice="Look at the spectra. Run each star on its own, or give a saved --template.",
+        "strongly variable star, or very low S/N.",
+        advice="Plot the spectra. If they show several stars, run each star separately. If they "
+        "are noisy, use the template of a better series with --template RESULT_FOLDER.",
     ),
     warning(
         "observatory_frame",
-        "the velocities are the Earth's.",
-        advice="Check the wavelengths' frame and --tellurics, or take a template of other seasons.",
+        "The RVs follow the Earth's motion (BERV), and not the star's.",
+        advice="Do not use these RVs. Check whether the wavelengths are barycentric, as the input "
+        "declares. If they are, use --tellurics fit, or a --template from other seasons.",
     ),
     warning(
         "follows_berv",
-        "the velocities follow BERV.",
-        explanation="The likely cause is telluric lines, the blaze or the detector's pattern in "
-        "the template; an orbit of about a year does the same. orders.csv shows the orders at "
-        "fault.",
-        advice="Use --tellurics fit and the blaze files, and distrust periods near a year.",
+        "The RVs correlate with BERV.",
+        explanation="The likely cause is telluric lines, the blaze or a detector pattern in the "
+        "template. An orbit of about a year has the same effect. orders.csv shows which orders "
+        "have the trend.",
+        advice="Use --tellurics fit, put the blaze files beside the spectra, and distrust periods "
+        "near a year.",
     ),
     warning(
         "follows_water",
-        "the velocities follow the water vapour.",
-        explanation="The likely cause is what the correction leaves of the water lines.",
-        advice="Try --tellurics builtin, or leave out the wettest nights.",
+        "The RVs correlate with the precipitable water vapour (PWV).",
+        explanation="The likely cause is residuals of the telluric correction.",
+        advice="Compare with a run with --tellurics builtin, or include the column water as a "
+        "linear term in your orbit fit.",
     ),
     warning(
         "follows_airmass",
-        "the velocities follow the airmass.",
-        explanation="The likely cause is the dispersion corrector, telluric lines, or a midpoint "
-        "that is not weighted by the flux.",
-        advice="Look at crx, and fit a term in the airmass.",
+        "The RVs correlate with the airmass.",
+        explanation="The likely cause is the atmospheric dispersion corrector, telluric lines, or "
+        "an exposure midpoint that is not flux-weighted. The first also shows in the column crx.",
+        advice="Include the column airmass as a linear term in your orbit fit.",
     ),
     warning(
         "follows_snr",
-        "the velocities follow the S/N.",
-        explanation="The likely cause is the detector's charge-transfer inefficiency, or a "
-        "background that counts for more in faint exposures.",
-        advice="Fit a term in 1 / snr, or leave out the faintest.",
+        "The RVs correlate with the S/N.",
+        explanation="The likely cause is charge-transfer inefficiency (CTI) in the detector, or a "
+        "background that matters more in faint exposures.",
+        advice="Include 1/snr as a linear term in your orbit fit, or drop the faintest exposures "
+        "with a limit such as --select 'snr>30'.",
     ),
 )
-FLAGS = {finding.kind: finding for finding in _FINDINGS}
+FLAGS = {
+    finding.kind: finding
+    for group in (_FROM_HEADERS, _FROM_THE_REDUCTION, _FROM_THE_ESTIMATORS, _FROM_THE_DIAGNOSTICS)
+    for finding in group
+}
+# Users can give an `Exposure` flags of their own.
+_USERS_FLAG = warning(
+    "",
+    "The input marks {exposures} with this flag.",
+    action=_KEPT,
+    advice="Check why the flag was set before you use {these}.",
+)
 
 
 def flag(kind: str, era: str, exposures: Iterable[Subject], **fields: Any) -> Finding:
-    """The finding that raises a flag. `fields` replace the usual words."""
-    usual = FLAGS.get(kind) or warning(kind, "their reader or header marks them so.")
-    return usual._replace(era=era, exposures=tuple(exposures), flagged=True, **fields)
+    """Return the finding that raises a flag on some exposures.
+
+    The finding has the flag's standard texts, except for those that `fields` replace.
+    """
+    exposures = tuple(exposures)
+    standard = FLAGS.get(kind, _USERS_FLAG)
+    count = len(exposures)
+    words = {
+        "exposures": plural(count, "exposure"),
+        "these": these(count),
+        "have": inflect(count, "has", "have"),
+        "were": inflect(count, "was", "were"),
+    }
+    texts = {name: getattr(standard, name).format(**words) for name in TEXT_FIELDS}
+    return standard._replace(
+        kind=kind, era=era, exposures=exposures, flagged=True, **(texts | fields)
+    )
 
 
 def raised(era: str, named: Iterable[tuple[Subject, Iterable[str]]]) -> list[Finding]:
-    """A finding for each flag, from every exposure with the names of its flags."""
+    """Return one finding for each flag, given every exposure with the names of its flags."""
     by_kind = defaultdict(list)
     for exposure, kinds in named:
         for kind in kinds:

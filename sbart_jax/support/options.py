@@ -1,4 +1,4 @@
-"""Dataclass fields that know their type, range and meaning, for checks, flags and the manual."""
+"""Dataclass fields that carry their type, range and meaning, for checks, --help and the manual."""
 
 import math
 import os
@@ -10,6 +10,9 @@ from numbers import Integral, Real
 from typing import Any
 
 from .errors import InputError
+from .wording import cli_flag, listing
+
+_TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
 def option(
@@ -49,22 +52,23 @@ def _checked(name: str, value: Any, rule: Any) -> Any:
         value = value.isoformat()
     elif isinstance(value, list | tuple) and kind is str and len(value) == 2:
         value = "{}:{}".format(*value)
+    setting = f"The setting {name} ({cli_flag(name)})"
     accepted = {float: Real, int: Integral}.get(kind, kind)
     if not isinstance(value, accepted) or isinstance(value, bool) != (kind is bool):
-        raise InputError(f"setting {name} must be of type {kind.__name__}, got {value!r}")
+        raise InputError(f"{setting} must be {_TYPE_NAMES[kind]}, not {value!r}.")
     value = kind(value)
     if within and not (math.isfinite(value) and within[0] <= value <= within[1]):
-        raise InputError(f"setting {name} must lie in {within[0]:g} to {within[1]:g}, got {value}")
+        low, high = within
+        allowed = f"at least {low:.10g}" if math.isinf(high) else f"from {low:.10g} to {high:.10g}"
+        raise InputError(f"{setting} must be {allowed}, not {value}.")
     if choices and value not in choices:
-        raise InputError(
-            f"setting {name} must be one of {', '.join(choices)}, got {value!r}"
-            + suggestion(value, choices)
-        )
+        ending = suggestion(value, choices) or "."
+        raise InputError(f"{setting} must be {listing(choices, 'or')}, not {value!r}{ending}")
     return value
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A clause that names the nearest known word, or nothing."""
+    """Return a clause such as "; did you mean parallax?", or "" if no known word is close."""
     spellings = {name.lower(): name for name in known}
     nearest = get_close_matches(word.lower(), list(spellings), n=1, cutoff=0.5)
     return f"; did you mean {spellings[nearest[0]]}?" if nearest else ""

@@ -1,4 +1,4 @@
-"""Findings as findings.csv, as the `flags` column and as the verdict."""
+"""The findings as findings.csv, as the `flags` column of rvs.csv, and as the verdict."""
 
 import math
 import re
@@ -9,33 +9,51 @@ from typing import Any
 import numpy as np
 
 from ..support.columns import Columns, from_rows, rounded
-from ..support.findings import Finding, Severity, Subject, brief, note, warning, whole_text
+from ..support.findings import (
+    TEXT_FIELDS,
+    Finding,
+    Severity,
+    Subject,
+    brief,
+    note,
+    warning,
+    whole_text,
+)
 from ..support.flags import raised
+from ..support.wording import inflect, plural
 
-_TEXTS = ("summary", "action", "advice", "explanation")
-_NAMES = ("finding", "kind", "severity", "instrument", "flagged", "size", *Subject._fields, *_TEXTS)
-_NOBODY = Subject("", math.nan)
+_NAMES = (
+    *("finding", "kind", "severity", "instrument", "flagged", "size"),
+    *Subject._fields,
+    *TEXT_FIELDS,
+)
+_NO_EXPOSURE = Subject("", math.nan)
 _LEAVE_OUT = re.compile(r"leave (them|it) out|leave out th(is|ese) exposure", re.IGNORECASE)
-_FEWEST_LEFT = 3  # for a template
-_WITHOUT_LEAVING_OUT = {
-    "partial_orders": "Use --order-selection common.",
-    "orders_disagree": "Find the orders in orders.csv, and mask them with --mask-ranges.",
+_FEWEST_LEFT = 3  # A template needs this many exposures.
+_INSTEAD_OF_LEAVING_OUT = {
+    "partial_orders": "Run again with --order-selection common, which uses the same orders in "
+    "every exposure.",
+    "orders_disagree": "Find the orders in orders.csv, and exclude their wavelengths with "
+    "--mask-ranges.",
 }
-_KEEP_THEM = "Too few would remain without them: treat their errors as too small."
+_KEEP_THEM = (
+    "Too few exposures would remain without the flagged ones. Keep them, and fit a jitter term, "
+    "because rv_err is probably too small."
+)
 
 
 def finding_columns(findings: Sequence[Finding]) -> Columns:
-    """A row for each exposure of each finding, and one for a finding that names none."""
+    """Return a table with a row for each exposure of each finding, or one row if it has none."""
     rows = []
     for number, f in enumerate(findings, 1):
         head = number, f.kind, f.severity.value, f.era, int(f.flagged), float(f.size)
-        texts = [getattr(f, name) for name in _TEXTS]
-        rows += [(*head, *exposure, *texts) for exposure in f.exposures or [_NOBODY]]
+        texts = [getattr(f, name) for name in TEXT_FIELDS]
+        rows += [(*head, *exposure, *texts) for exposure in f.exposures or [_NO_EXPOSURE]]
     return rounded(from_rows(_NAMES, rows))
 
 
 def from_columns(columns: Columns) -> list[Finding]:
-    """What `finding_columns` was given."""
+    """Return the findings that `finding_columns` was given."""
     rows = defaultdict(list)
     for values in zip(*(columns[name].tolist() for name in _NAMES), strict=True):
         rows[values[0]].append(dict(zip(_NAMES, values, strict=True)))
@@ -51,29 +69,29 @@ def _from_rows(rows: list[dict[str, Any]]) -> Finding:
         exposures=tuple(each for each in named if each.file or math.isfinite(each.bjd)),
         flagged=bool(first["flagged"]),
         size=first["size"],
-        **{name: first[name] for name in _TEXTS},
+        **{name: first[name] for name in TEXT_FIELDS},
     )
 
 
 def from_older_format(rvs: Columns, record: dict[str, Any]) -> list[Finding]:
-    """Results of format 1 and 2 have only flags and texts."""
-    doubts = record.get("doubts", [])
+    """Return the findings of a result of format 1 or 2, which stored only flags and texts."""
+    warnings = record.get("doubts", [])
     exposures = map(Subject, rvs["file"].tolist(), rvs["bjd"].tolist())
     return [
-        *(warning("doubt", text) for text in doubts),
+        *(warning("doubt", text) for text in warnings),
         *raised("", zip(exposures, map(str.split, rvs["flags"].tolist()), strict=True)),
-        *(note("notice", text) for text in record["notices"] if text not in doubts),
+        *(note("notice", text, advice="") for text in record["notices"] if text not in warnings),
     ]
 
 
 def texts_of(findings: Sequence[Finding]) -> dict[str, list[str]]:
-    """For run.json, where people and older programs look for them."""
-    doubts = [f for f in findings if f.severity == Severity.WARNING and not f.flagged]
-    return {"notices": [*map(whole_text, findings)], "doubts": [*map(whole_text, doubts)]}
+    """Return the findings' texts under their keys in run.json, where older programs read them."""
+    unflagged = [f for f in findings if f.severity == Severity.WARNING and not f.flagged]
+    return {"notices": [*map(whole_text, findings)], "doubts": [*map(whole_text, unflagged)]}
 
 
 def with_fitting_advice(findings: Iterable[Finding], rvs: Columns) -> list[Finding]:
-    """So that following all of it leaves enough of each era."""
+    """Replace advice to leave out exposures where too few of an era would remain."""
     fitted, left = [], np.ones(len(rvs["bjd"]), bool)
     era = np.unique(rvs["instrument"], return_inverse=True)[1]
     least = np.minimum(np.bincount(era) / 2, _FEWEST_LEFT)
@@ -84,12 +102,14 @@ def with_fitting_advice(findings: Iterable[Finding], rvs: Columns) -> list[Findi
         if (np.bincount(era, rest) >= least).all():
             left = rest
         else:
-            finding = finding._replace(advice=_WITHOUT_LEAVING_OUT.get(finding.kind, _KEEP_THEM))
+            advice = _INSTEAD_OF_LEAVING_OUT.get(finding.kind, _KEEP_THEM)
+            finding = finding._replace(advice=advice)
         fitted.append(finding)
     return fitted
 
 
 def flags_column(findings: Iterable[Finding], rvs: Columns) -> np.ndarray:
+    """Return the flags of each row of `rvs`, separated by spaces."""
     flags: list[dict[str, None]] = [{} for _ in rvs["bjd"]]
     for finding in findings:
         for row in _rows_of(finding, rvs) if finding.flagged else ():
@@ -98,7 +118,11 @@ def flags_column(findings: Iterable[Finding], rvs: Columns) -> np.ndarray:
 
 
 def _rows_of(finding: Finding, rvs: Columns) -> set[int]:
-    """A file can hold several exposures, and its date can be corrected after it was named."""
+    """Return the rows of `rvs` that a finding names.
+
+    Each is the row of the same file with the nearest date, because a file can hold several
+    exposures, and a date can be corrected after the finding was made.
+    """
     dates: dict[str, dict[int, float]] = defaultdict(dict)
     for row, (file, bjd) in enumerate(zip(rvs["file"].tolist(), rvs["bjd"], strict=True)):
         dates[file][row] = bjd
@@ -122,23 +146,25 @@ def _is_unresolved(finding: Finding) -> bool:
 
 
 def in_verdict(finding: Finding) -> bool:
+    """Return whether the verdict lists a finding: a warning, or a note that sets a flag."""
     return finding.severity == Severity.WARNING or finding.flagged
 
 
 def verdict_on(findings: Sequence[Finding], rvs: Columns) -> list[str]:
-    """Whether the velocities can be trusted, and then a line for each warning and flag."""
-    warnings = [finding for finding in findings if finding.severity == Severity.WARNING]
-    left = [finding for finding in warnings if not finding.kind.endswith("_mended")]
-    doubtful, count = {row for f in left for row in _rows_of(f, rvs)}, len(rvs["bjd"])
-    if doubtful:
-        opening = f"{len(doubtful)} of {count} exposures are in doubt."
-    elif left:
-        opening = f"none of the {count} exposures is in doubt by itself, but the series is."
-    elif warnings:
-        opening = f"faults were mended, and none of the {count} exposures is left in doubt."
-    else:
-        opening = f"no fault found in {count} exposures."
-    harmless = [f for f in findings if in_verdict(f) and f.severity == Severity.NOTE]
+    """Return whether the RVs can be trusted, and then a line for each warning and each flag."""
+    listed = [finding for finding in findings if in_verdict(finding)]
+    listed.sort(key=lambda finding: finding.severity != Severity.WARNING)
     if len(set(rvs["instrument"])) == 1:
-        warnings, harmless = ([f._replace(era="") for f in each] for each in (warnings, harmless))
-    return [f"Verdict: {opening}", *map(brief, warnings + harmless)]
+        listed = [finding._replace(era="") for finding in listed]
+    return [f"Verdict: {_opening(findings, rvs)}", *map(brief, listed)]
+
+
+def _opening(findings: Sequence[Finding], rvs: Columns) -> str:
+    exposures = plural(len(rvs["bjd"]), "exposure")
+    if flagged := len(flagged_rows(findings, rvs)):
+        return f"{flagged} of {exposures} {inflect(flagged, 'has', 'have')} a warning."
+    if unresolved := sum(map(_is_unresolved, findings)):
+        return f"the series of {exposures} has {plural(unresolved, 'warning')} as a whole."
+    if any(finding.severity == Severity.WARNING for finding in findings):
+        return f"every fault found in {exposures} was corrected."
+    return f"no fault found in {exposures}."

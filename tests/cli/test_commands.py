@@ -68,3 +68,13 @@ def test_an_unknown_flag_gets_the_nearest_name(capsys):
     with pytest.raises(SystemExit):
         main(["run", "in", "--out", "out", "--paralax", "5"])
     assert "did you mean --parallax?" in capsys.readouterr().err
+
+
+def test_help_lists_every_setting_once_with_the_common_ones_first(capsys):
+    with pytest.raises(SystemExit):
+        main(["run", "--help"])
+    text = capsys.readouterr().out
+    listed = re.findall(r"(?m)^  --([a-z-]+)", text)
+    assert all(listed.count(name.replace("_", "-")) == 1 for name in vars(sbart_jax.Settings()))
+    assert listed.index("out") < listed.index("parallax") < listed.index("saturation")
+    assert text.index("common options:") < text.index("the template:") < text.index("  --folds")

@@ -23,7 +23,7 @@ def test_each_second_spectrum_is_found_with_its_strength_and_velocity():
     np.testing.assert_allclose(column(result, "second_fraction")[[1, 4, 8]], fraction, rtol=0.25)
     np.testing.assert_allclose(column(result, "second_offset")[[1, 4, 8]], offset, atol=600)
     assert np.isnan(np.delete(column(result, "second_fraction"), [1, 4, 8])).all()
-    assert repr(result).startswith("Verdict: 3 of 10 exposures are in doubt.\n  3 flagged second_")
+    assert repr(result).startswith("Verdict: 3 of 10 exposures have a warning.\n  Warning [second_")
 
 
 def test_a_faint_and_distant_one_is_noted_but_not_flagged():

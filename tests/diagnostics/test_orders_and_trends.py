@@ -111,7 +111,7 @@ def test_the_wavelength_solution_is_blamed_only_if_the_whole_night_shows_it(nigh
 
 
 @pytest.mark.parametrize(("named", "leave"), [([1, 7], [1]), ([0, 1, 2], []), ([7], [])])
-def test_members_in_doubt_leave_the_template_unless_they_are_half_of_it(named, leave):
+def test_flagged_members_leave_the_template_unless_they_are_half_of_it(named, leave):
     found = evidence(np.arange(8), in_template=np.arange(8) < 6)
     findings = found.flag("poor_fit", np.isin(np.arange(8), named))
     assert np.flatnonzero(excluded_exposures(found, findings)).tolist() == leave
@@ -207,12 +207,12 @@ def test_wavelengths_without_the_barycentric_correction_are_named():
     assert told(result, "without the barycentric correction")
 
 
-def test_a_fault_in_a_header_is_a_doubt_with_a_remedy():
+def test_a_fault_in_a_header_is_a_warning_with_a_remedy():
     star = Star()
     result = run(lambda w, _: star(w, 0), faults=[()] * 9 + [("adc_failure",)])
     assert flagged(result) == {"adc_failure": [9]}
-    assert result.verdict[0] == "Verdict: 1 of 10 exposures are in doubt."
-    assert result.verdict[1].endswith("Leave them out.")
+    assert result.verdict[0] == "Verdict: 1 of 10 exposures has a warning."
+    assert "Leave out this exposure" in result.verdict[1]
 
 
 def test_every_flag_has_its_row_in_troubleshooting():

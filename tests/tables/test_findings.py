@@ -1,12 +1,23 @@
 """Every view says what the findings say."""
 
+import re
+
 import numpy as np
 import pytest
 
 from sbart_jax.pipeline.tabulate.causes import by_cause
 from sbart_jax.spectra.exposure import Metadata
 from sbart_jax.support.columns import read_csv, write_csv
-from sbart_jax.support.findings import Subject, brief, left_out, note, subjects, warning
+from sbart_jax.support.findings import (
+    TEXT_FIELDS,
+    Subject,
+    brief,
+    left_out,
+    note,
+    subjects,
+    warning,
+    whole_text,
+)
 from sbart_jax.support.flags import FLAGS, flag
 from sbart_jax.tables.findings import (
     finding_columns,
@@ -42,9 +53,10 @@ def test_findings_survive_their_file(tmp_path):
     [
         (note("any", "so."), "no fault found in 16"),
         (flagging("relative", range(8)), "no fault found in 16"),
-        (warning("any", "so."), "none of the 16 exposures is in doubt by itself, but the series"),
-        (warning("berv_mended", "so.", exposures=subjects(METAS[:2])), "faults were mended"),
-        (flagging("poor_fit", [1, 5]), "2 of 16 exposures are in doubt"),
+        (warning("any", "so."), "the series of 16 exposures has 1 warning as a whole"),
+        (warning("berv_mended", "so.", exposures=subjects(METAS[:2])), "every fault found"),
+        (flagging("poor_fit", [1, 5]), "2 of 16 exposures have a warning"),
+        (flagging("poor_fit", [1]), "1 of 16 exposures has a warning"),
     ],
 )
 def test_the_verdict_finds_no_fault_only_without_a_warning(finding, opening):
@@ -57,17 +69,37 @@ def test_the_flags_column_holds_each_flag_once():
 
 
 @pytest.mark.parametrize("kind", FLAGS)
-def test_a_flag_takes_two_lines_and_never_asks_to_leave_out_a_whole_era(kind):
+def test_a_flag_is_short_and_never_asks_to_leave_out_a_whole_era(kind):
     (finding,) = with_fitting_advice([flagging(kind, range(8))], RVS)
-    assert "leave them out" not in finding.advice.lower()
-    assert len(brief(finding)) <= 200
+    assert "leave out these" not in finding.advice.lower()
+    assert len(brief(finding)) <= 400
     assert ".fits" not in brief(finding)
+
+
+@pytest.mark.parametrize("kind", [*FLAGS, "users_own"])
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_flag_is_written_in_sentences_that_count_correctly(kind, count):
+    finding = flagging(kind, range(count))
+    assert finding.kind == kind
+    assert finding.advice
+    for text in filter(None, (getattr(finding, name) for name in TEXT_FIELDS)):
+        assert re.fullmatch(r"[A-Z0-9][^{}]*\.", text)
+    wrong = r"1 exposures|1 exposure (have|were)|these exposures" if count == 1 else "this exposure"
+    assert not re.search(wrong, whole_text(finding))
+
+
+def test_a_note_is_labelled_and_a_size_is_given_as_an_effect():
+    assert brief(note("a", "Found.", era="X")) == "Note [a, X]: Found. No action is needed."
+    sized = warning("b", "Found.", size=2.64, action="Done.", advice="Do.", explanation="Why.")
+    assert brief(sized) == (
+        "Warning [b]: Found. The estimated effect on the RVs is 2.6 m/s. Done. Do."
+    )
 
 
 def test_nor_does_all_the_advice_together():
     findings = [flagging("adc_failure", range(4)), flagging("intervention", range(4, 8))]
     first, second = with_fitting_advice(findings, RVS)
-    assert first.advice == "Leave them out."
+    assert first.advice.startswith("Leave out these exposures")
     assert second.advice.startswith("Too few")
 
 
