@@ -29,24 +29,42 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
 nav:
-  - Getting started: index.md
-  - reference/instruments.md
-  - how-to/other-spectrographs.md
-  - method/corrections.md
-  - reference/settings.md
-  - reference/outputs.md
-  - method/diagnostics.md
-  - method/contamination.md
-  - method/indicators.md
-  - how-to/exports.md
-  - method/likelihood.md
-  - how-to/posteriors.md
-  - how-to/series.md
-  - how-to/zero-points.md
-  - clusters.md
-  - validation.md
-  - performance.md
-  - how-to/migrating.md
-  - how-to/troubleshooting.md
-  - api.md
-  - architecture.md
+  - Contents: index.md
+  - Tutorial: tutorial.md
+  - How-to guides:
+      - how-to/troubleshooting.md
+      - how-to/other-spectrographs.md
+      - how-to/select.md
+      - how-to/astrometry.md
+      - how-to/add-exposures.md
+      - how-to/tellurics.md
+      - how-to/activity.md
+      - how-to/exports.md
+      - clusters.md
+      - how-to/zero-points.md
+      - how-to/precision.md
+      - how-to/series.md
+      - how-to/terms.md
+      - how-to/posteriors.md
+      - how-to/migrating.md
+  - Method:
+      - method/likelihood.md
+      - method/template.md
+      - method/tellurics.md
+      - method/corrections.md
+      - method/contamination.md
+      - method/indicators.md
+      - method/diagnostics.md
+      - method/sampling.md
+      - method/differences.md
+  - Reference:
+      - reference/instruments.md
+      - reference/input-formats.md
+      - reference/settings.md
+      - reference/outputs.md
+      - reference/findings.md
+      - reference/glossary.md
+      - api.md
+      - validation.md
+      - performance.md
+      - architecture.md

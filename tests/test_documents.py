@@ -101,13 +101,50 @@ def test_the_settings_page_is_current():
     assert script["page"]() == script["PAGE"].read_text()
 
 
-def test_every_public_name_column_and_flag_is_documented(clean):
-    api, outputs = (
-        (ROOT / "docs" / name).read_text() for name in ("api.md", "reference/outputs.md")
-    )
+def test_every_public_name_has_a_line_in_the_api():
+    api = (ROOT / "docs/api.md").read_text()
     for module in (sbart_jax, sbart_jax.model, sbart_jax.analysis):
         for name in module.__all__:
             assert getattr(module, name).__doc__
             assert f"::: {module.__name__}.{name}\n" in api
-    for name in [*clean.table.colnames, *FLAGS]:
-        assert f"`{name}`" in outputs or f"`{name.removesuffix('_err')}`" in outputs
+            assert f"| `{module.__name__}.{name}` |" in api
+    for name in sbart_jax.plots.__all__:
+        assert f"| `sbart_jax.plots.{name}` |" in api
+
+
+def test_every_column_is_documented(clean):
+    page = (ROOT / "docs/reference/outputs.md").read_text()
+    names = [name.removesuffix("_err") for name in clean.table.colnames]
+    assert [name for name in names if f"`{name}`" not in page and f"`{name}_err`" not in page] == []
+
+
+def test_every_finding_is_documented():
+    page = (ROOT / "docs/reference/findings.md").read_text()
+    source = "".join(path.read_text() for path in ROOT.glob("sbart_jax/**/*.py"))
+    kinds = {*FLAGS, *re.findall(r'\b(?:note|warning)\(\s*"(\w+)",', source)}
+    # These two label the free text of results older than format version 3.
+    kinds -= {"doubt", "notice"}
+    assert sorted(kind for kind in kinds if f"`{kind}`" not in page) == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_links_work_in_a_clone():
+    broken = []
+    for page in MANUAL:
+        for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text()):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {link}")
+    assert broken == []
+
+
+def test_the_index_lists_every_page():
+    index = (ROOT / "docs/index.md").read_text()
+    pages = [page.relative_to(ROOT / "docs").as_posix() for page in ROOT.glob("docs/**/*.md")]
+    assert [page for page in pages if f"({page})" not in index] == ["index.md"]
+    assert [path.stem for path in NOTEBOOKS if f"`{path.stem}`" not in index] == []
