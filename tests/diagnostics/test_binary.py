@@ -33,7 +33,7 @@ def test_ru_cancri_is_named_a_binary_and_nothing_else(shared):
     assert flagged(result)["double_lined"] == list(range(8))
     assert flagged(result).keys() <= {"double_lined", "at_bound"}
     verdict = " ".join(result.verdict)
-    assert verdict.startswith("Verdict: 8 of 8 exposures are in doubt.")
+    assert verdict.startswith("Verdict: 8 of 8 exposures have a warning.")
     assert "double-lined binary" in verdict
     assert "two stars under one name" not in verdict
     assert "--window" not in verdict

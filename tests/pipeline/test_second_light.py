@@ -48,7 +48,7 @@ def test_the_velocities_come_out_right_and_clean_ones_stay():
     assert not column(result, "in_template")[LIT].any()
     assert np.abs(column(result, "dlw") / column(result, "dlw_err")).max() < 5
     assert result.verdict[0] == "Verdict: no fault found in 10 exposures."
-    assert told(result, "fitted together with their velocities")
+    assert told(result, "fitted together with the RV")
 
 
 def test_a_copy_that_passes_for_a_change_of_width_is_noted():

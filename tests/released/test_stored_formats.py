@@ -98,7 +98,7 @@ def test_a_version_3_result_opens_whole_and_saves_again(tmp_path):
     for path in (V3 / "flagged").glob("*.csv"):
         assert (tmp_path / path.name).read_text() == path.read_text()
     for result in map(sbart_jax.load, (V3 / "flagged", tmp_path)):
-        assert result.verdict[0] == "Verdict: 1 of 5 exposures are in doubt."
+        assert result.verdict[0] == "Verdict: 1 of 5 exposures has a warning."
         files = dict(result.findings.iterrows("kind", "file"))
         assert (files["adc_failure"], files["left_out"]) == ("2.fits", "5.fits")
         assert "2.fits" in result.notices[2]

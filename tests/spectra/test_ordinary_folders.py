@@ -192,7 +192,7 @@ def test_without_any_ccf_velocities_are_relative(folder, clean):
     np.testing.assert_allclose(centred(column(result)), centred(column(clean)), atol=0.1)
     assert abs(column(result).mean()) < 10
     assert set(result.table["flags"]) == {"relative"}
-    assert told(result, "velocities are relative")
+    assert told(result, "RVs are relative")
 
 
 def test_an_e2ds_without_its_drift_keywords_takes_those_of_its_ccf(folder, catalog_of):
