@@ -1,6 +1,7 @@
-"""One shape for an era whose spectra differ in length, start, step or number of orders.
+"""Arrange the spectra of an era in one array shape, so that a row always holds the same order.
 
-Nothing is resampled: pixels are dealt into rows, and the rest of each row has no weight.
+Spectra may differ in length, first wavelength, step, and the number and sequence of their orders.
+Nothing is resampled. Pixels are copied into rows, and the rest of each row is NaN.
 """
 
 import math
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +18,22 @@ from ..support.errors import InputError
 from .exposure import Exposure, Source
 from .formats.fits import MAX_PIXELS
 
-PIECE = 4096  # points, as in an order of HARPS
+PIECE = 4096  # points in each piece of a merged spectrum, as in an order of HARPS
 _LONGEST_ORDER = 3 * PIECE  # The widest detectors have 9,216 pixels.
-_SLACK = 0.98  # of a piece is filled, since steps differ a little among exposures
-_SAMPLED = 12  # exposures, whose wavelengths settle the rows
-_MOST_LOST = 0.1  # of an exposure's pixels. More is another setting of the spectrograph.
+_FILLED = 0.98  # fraction of a piece, which leaves room for steps that differ among exposures
+_SAMPLED_MERGED, _SAMPLED_ECHELLE = 12, 3  # exposures whose wavelengths define the rows
+_MOST_LOST = 0.1  # fraction of the pixels. A larger loss means another setting of the spectrograph.
+# In lengths of an order. Neighbouring orders begin at least 0.3 apart, and BERV moves one by 0.02.
+_SAME_ORDER = 0.1
 
 
 class Layout(NamedTuple):
-    """
+    """The rows of an era.
+
     Attributes:
-        starts: Å, of each row. Empty if every exposure has these rows already.
+        shape: (orders, pixels).
+        starts: The first wavelength of each row in Å, or 0 for an empty row. It is empty for a
+            format whose rows are fixed.
     """
 
     shape: tuple[int, int]
@@ -34,18 +41,24 @@ class Layout(NamedTuple):
 
 
 def common_layout(sources: Sequence[Source]) -> Layout:
+    """Choose rows that fit all these exposures, from the wavelengths of a few of them."""
     orders, pixels = np.max([source.shape for source in sources], axis=0).tolist()
-    if orders == 1 and pixels > _LONGEST_ORDER:
-        if rows := [row[0][np.isfinite(row[0])] for row in _wavelengths(sources)]:
-            return _pieces(rows)
-    elif any(source.shape[0] != orders for source in sources):
-        for wavelength in _wavelengths([s for s in sources if s.shape[0] == orders]):
-            return Layout((orders, pixels), tuple(_starts(wavelength).tolist()))
+    if orders > 1:
+        complete = [source for source in sources if source.shape[0] == orders]
+        samples = [_order_ranges(each)[0] for each in _wavelengths(complete, _SAMPLED_ECHELLE)]
+        if samples:
+            typical = min(samples, key=lambda starts: np.abs(starts - samples).sum())
+            return Layout((orders, pixels), tuple(typical.tolist()))
+    elif pixels > _LONGEST_ORDER:
+        grids = [each[np.isfinite(each)] for each in _wavelengths(sources, _SAMPLED_MERGED)]
+        if grids:
+            return _equal_pieces(grids)
     return Layout((orders, pixels))
 
 
 def laid_out(source: Source, layout: Layout) -> Source:
-    if source.shape == layout.shape:
+    """Return a source that loads its exposure in the layout's rows."""
+    if source.shape == layout.shape and not layout.starts:
         return source
     return replace(source, shape=layout.shape, load=partial(_load, source.load, layout))
 
@@ -55,66 +68,115 @@ def _load(load: Callable[[], Exposure], layout: Layout) -> Exposure:
 
 
 def arranged(exposure: Exposure, layout: Layout) -> Exposure:
-    """The same pixels, in the layout's shape."""
-    if exposure.flux.shape == layout.shape:
-        return exposure
+    """Return the exposure with its pixels in the layout's rows."""
     wavelength, (orders, pixels) = exposure.wavelength, layout.shape
-    parts: list[tuple[int, int, slice]]  # to which row, from which, and which of its pixels
-    if len(wavelength) == orders:
-        parts = [(row, row, slice(None)) for row in range(orders)]
-    elif not layout.starts:
-        raise InputError(f"it has {len(wavelength)} orders, and its template {orders}")
-    elif len(wavelength) == 1:
-        # By rank, so that a stray wavelength does not move a cut.
-        known = np.flatnonzero(np.isfinite(wavelength[0]))
-        ranks = np.searchsorted(np.sort(wavelength[0, known]), layout.starts)
-        cuts = [*np.append(known, wavelength.size)[ranks].tolist(), wavelength.size]
-        parts = [(row, 0, slice(*cuts[row : row + 2])) for row in range(orders)]
+    if len(wavelength) == 1 and layout.starts and wavelength.shape != layout.shape:
+        arrange = partial(cut_merged, edges=_edges(wavelength[0], layout.starts), pixels=pixels)
     else:
-        from scipy.optimize import linear_sum_assignment
-
-        apart = np.subtract.outer(layout.starts, _starts(wavelength))
-        pairs = zip(*linear_sum_assignment(apart**2), strict=True)
-        parts = [(to, row, slice(None)) for to, row in pairs]
-
-    def dealt(values: np.ndarray) -> np.ndarray:
-        rows = np.full(layout.shape, np.nan, np.result_type(values, np.float32))
-        for to, row, span in parts:
-            part = values[row, span][:pixels]
-            rows[to, : len(part)] = part
-        return rows
-
-    flux = dealt(exposure.flux)
-    if (kept := np.isfinite(flux).sum()) < (1 - _MOST_LOST) * np.isfinite(exposure.flux).sum():
+        rows = _matching_rows(wavelength, layout)
+        if wavelength.shape == layout.shape and rows == {row: row for row in range(orders)}:
+            return exposure
+        arrange = partial(_move_orders, rows=rows, shape=layout.shape)
+    flux = arrange(exposure.flux)
+    kept, total = np.isfinite(flux).sum(), np.isfinite(exposure.flux).sum()
+    if kept < (1 - _MOST_LOST) * total:
         raise InputError(
-            f"only {kept} of its {np.isfinite(exposure.flux).sum()} pixels fit its era's rows. If "
-            "its range or its step is another, give it another name as `instrument`"
+            f"only {kept} of the {total} pixels fit the wavelength ranges of the other spectra. If "
+            "this spectrum was taken in another setting, give it another `instrument` name."
         )
     return replace(
-        exposure, wavelength=dealt(wavelength), flux=flux, error=dealt(exposure.error),
-        blaze=None if exposure.blaze is None else dealt(exposure.blaze),
-    )  # fmt: skip
+        exposure,
+        wavelength=arrange(wavelength),
+        flux=flux,
+        error=arrange(exposure.error),
+        blaze=None if exposure.blaze is None else arrange(exposure.blaze),
+    )
 
 
-def _wavelengths(sources: Sequence[Source]) -> Iterator[np.ndarray]:
-    """Of a few exposures, from the longest to the shortest. The run reports those that fail."""
+def cut_merged(values: np.ndarray, edges: Sequence[int], pixels: int) -> np.ndarray:
+    """Cut a merged spectrum at these indices into a (len(edges) − 1, pixels) array.
+
+    Edges may lie beyond either end of the spectrum. The points that it lacks are NaN.
+    """
+    values = values.ravel()
+    pieces = np.full((len(edges) - 1, pixels), np.nan, np.result_type(values, np.float32))
+    for piece, (first, end) in zip(pieces, pairwise(edges), strict=True):
+        target = piece[max(-first, 0) :]
+        points = values[max(first, 0) : max(end, 0)][: len(target)]
+        target[: len(points)] = points
+    return pieces
+
+
+def _edges(wavelength: np.ndarray, starts: Sequence[float]) -> list[int]:
+    """Find the index of each start by rank, so that a stray wavelength cannot move a cut."""
+    known = np.flatnonzero(np.isfinite(wavelength))
+    ranks = np.searchsorted(np.sort(wavelength[known]), starts)
+    return [*np.append(known, len(wavelength))[ranks].tolist(), len(wavelength)]
+
+
+def _move_orders(values: np.ndarray, rows: dict[int, int], shape: tuple[int, int]) -> np.ndarray:
+    moved = np.full(shape, np.nan, np.result_type(values, np.float32))
+    for order, row in rows.items():
+        moved[row, : values.shape[1]] = values[order, : shape[1]]
+    return moved
+
+
+def _matching_rows(wavelength: np.ndarray, layout: Layout) -> dict[int, int]:
+    """Map each order to the row that covers its wavelengths. An order may have no row."""
+    orders, rows = len(wavelength), layout.shape[0]
+    unmoved = {order: order for order in range(orders)}
+    if not layout.starts:
+        if orders != rows:
+            raise InputError(
+                f"the spectrum has {orders} orders, but the template has {rows}. "
+                "Build a new template from spectra like this one."
+            )
+        return unmoved
+    starts, lengths = _order_ranges(wavelength)
+    lengths = np.maximum(lengths, max(np.median(lengths), 1e-6))
+    distance = np.minimum(np.abs(np.subtract.outer(starts, layout.starts)) / lengths[:, None], 1)
+    if orders == rows and (distance.diagonal() < _SAME_ORDER).all():
+        return unmoved
+
+    from scipy.optimize import linear_sum_assignment
+
+    # The cost saturates, so one order without a row is cheaper than a shift of all by one row.
+    # Ties, as between the slices of one order, keep their sequence.
+    cost = distance**2 / (distance**2 + _SAME_ORDER**2) - 1e-9 * np.eye(orders, rows)
+    return {
+        int(order): int(row)
+        for order, row in zip(*linear_sum_assignment(cost), strict=True)
+        if distance[order, row] < 1 or not layout.starts[row]
+    }
+
+
+def _order_ranges(wavelength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the approximate start and length of each order in Å, or 0 for an empty order."""
+    starts, lengths = np.zeros((2, len(wavelength)))
+    for order, row in enumerate(wavelength[:, :: max(wavelength.shape[1] // 256, 1)]):
+        known = np.sort(row[(row > 0) & (row < np.inf)])
+        if len(known):
+            stray = len(known) // 100  # Masked pixels may hold any wavelength.
+            starts[order], lengths[order] = known[stray], known[-1 - stray] - known[stray]
+    return starts, lengths
+
+
+def _wavelengths(sources: Sequence[Source], count: int) -> Iterator[np.ndarray]:
+    """Load about `count` exposures, the longest first. The run reports those that fail."""
     by_length = sorted(sources, key=lambda source: -source.shape[1])
-    for source in by_length[:: math.ceil(len(sources) / _SAMPLED)]:
+    for source in by_length[:: math.ceil(len(sources) / count)]:
         with suppress(InputError):
-            if np.isfinite(wavelength := source.load().wavelength).sum() > 1:
+            wavelength = source.load().wavelength
+            if np.isfinite(wavelength).sum() > 1:
                 yield wavelength
 
 
-def _starts(wavelength: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(np.fmin.reduce(wavelength, axis=1))
-
-
-def _pieces(rows: list[np.ndarray]) -> Layout:
-    """Equal pieces of the range of all, in which the finest of their steps has room."""
-    rows = [np.sort(row) for row in rows]
-    marks = np.unique(np.concatenate([np.append(row[::64], row[-1]) for row in rows]))
-    ranks = [np.interp(marks, row, np.arange(len(row))) for row in rows]
+def _equal_pieces(grids: list[np.ndarray]) -> Layout:
+    """Divide the range of all the grids into equal pieces, with room for the finest step."""
+    grids = [np.sort(grid) for grid in grids]
+    marks = np.unique(np.concatenate([np.append(grid[::64], grid[-1]) for grid in grids]))
+    ranks = [np.interp(marks, grid, np.arange(len(grid))) for grid in grids]
     needed = np.concatenate([[0], np.diff(ranks).max(axis=0).cumsum()])
-    count = min(max(math.ceil(needed[-1] / (_SLACK * PIECE)), 1), MAX_PIXELS // PIECE)
+    count = min(max(math.ceil(needed[-1] / (_FILLED * PIECE)), 1), MAX_PIXELS // PIECE)
     starts = np.interp(needed[-1] * np.arange(count) / count, needed, marks)
     return Layout((count, PIECE), tuple(starts.tolist()))

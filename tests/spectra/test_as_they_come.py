@@ -193,6 +193,18 @@ def test_ragged_and_missing_orders_find_their_rows(catalog_of):
         Exposure(wavelength=orders, flux=[orders[0][1:], *orders[1:]], bjd=BJD)
 
 
+@pytest.mark.parametrize("odd", [0, 2])
+@pytest.mark.parametrize("sequence", [range(11, -1, -1), np.roll(range(12), 5), range(1, 13)])
+def test_orders_are_matched_by_wavelength_and_not_by_position(catalog_of, sequence, odd):
+    orders = GRID + 2.0 * np.arange(13)[:, None]  # Each overlaps the next by 60%.
+    grids = [orders[:12] + 0.1 * index for index in range(3)]
+    grids[odd] = orders[list(sequence)]
+    arranged = catalog_of(exposures(*grids)).sources[odd].load()
+    expected = np.where(np.isin(range(12), sequence)[:, None], orders[:12], np.nan)
+    np.testing.assert_array_equal(arranged.wavelength, expected)
+    np.testing.assert_array_equal(arranged.flux, expected)
+
+
 @pytest.mark.parametrize("snr", [10, 300])
 def test_measured_errors_follow_the_photons_and_not_the_lines(snr):
     rng, grid = np.random.default_rng(1), 5000 * np.exp(np.arange(16000) / 3.5e5)

@@ -37,7 +37,7 @@ def test_bad_files_are_listed_and_the_run_goes_on(folder, clean, tmp_path):
     (folder / "gone.fits").symlink_to("nowhere")
     edit(good, {"ESO DPR TECH": "ECHELLE,ABSORPTION-CELL"}, folder / "iodine.fits")
     edit(good, {"ESO DRS BERV": None}, folder / "berv.fits")
-    edit(good, {"INSTRUME": "UVES"}, folder / "uves.fits")
+    edit(good, {"INSTRUME": "HIRES"}, folder / "hires.fits")
     later = {"ESO DRS BJD": clean.table["bjd"][0] + 1, "ESO DRS CAL TH COEFF LL5": None}
     edit(good, later, folder / "wave.fits")
     result = sbart_jax.run(folder, out=tmp_path / "out")
@@ -51,7 +51,7 @@ def test_bad_files_are_listed_and_the_run_goes_on(folder, clean, tmp_path):
         "gone.fits": "cannot be read",
         "iodine.fits": "iodine cell",
         "berv.fits": "BERV is missing",
-        "uves.fits": "a file of UVES, which is not read",
+        "hires.fits": "a file of HIRES, which is not read",
         "wave.fits": "no wavelength solution",
     }
     assert reasons(result).keys() == expected.keys()

@@ -121,7 +121,7 @@ def _keywords(place: str, hdus: list[Hdu]) -> list[tuple[Hdu, str]]:
     searched, key = _within(place, hdus)
     key = key.removeprefix("HIERARCH ")
     for hdu in searched:
-        is_pattern = "*" in key or "?" in key
+        is_pattern = any(wildcard in key for wildcard in "*?[")
         names = hdu.header.matching(translate(key)) if is_pattern else [key] * (key in hdu.header)
         if names:
             return [(hdu, name) for name in names]
