@@ -1,4 +1,4 @@
-"""What a diagnostic is given, and how it names exposures."""
+"""The measurements that every diagnostic is given."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,23 +12,23 @@ from .residuals import Residuals
 
 
 class DiagnosticInputs(NamedTuple):
-    """One era's measured exposures. Arrays are (exposures,) unless said otherwise.
+    """The measured exposures of one era. Arrays have the shape (exposures,) unless stated.
 
     Attributes:
-        rv: m/s, with secular acceleration left in. NaN if there is none.
-        rv_err: m/s, without the drift's error.
-        used: (exposures, orders), those that each exposure uses.
-        common: (orders,), those of the series.
-        absolute: Whether the velocities are on the CCF's zero point.
-        rough_rv: m/s that `rv` lacks to be absolute; NaN if that is unknown.
-        secular: The secular acceleration in `rv`, m/s.
-        share: Of the template's weight, which was left out with the exposure.
-        night: A number for each night.
-        water: mm at the zenith; NaN if unknown.
-        order_rv: (exposures, orders), m/s.
-        order_information: (exposures, orders), 1/σ² of `order_rv`; 0 if it does not count.
-        residuals: Each field with a leading axis of exposures.
-        knot: The template's knots lie this far apart, m/s.
+        rv: The RV in m/s, with the secular acceleration left in. It is NaN if the fit failed.
+        rv_err: The error of `rv` in m/s, without the error of the instrumental drift.
+        used: (exposures, orders), whether each order counts in each exposure's RV.
+        common: (orders,), whether each order was selected for the series.
+        absolute: Whether the RVs are on the zero point of the pipeline's CCF.
+        rough_rv: The velocity in m/s that makes `rv` roughly absolute, or NaN if it is unknown.
+        secular: The part of `rv` that is secular acceleration, in m/s.
+        share: The exposure's fraction of the template's weight, which was left out to measure it.
+        night: The number of the exposure's night.
+        water: The precipitable water vapour (PWV) at the zenith in mm, or NaN if it is unknown.
+        order_rv: (exposures, orders), the RV of each order in m/s.
+        order_information: (exposures, orders), 1/σ² of `order_rv`, or 0 for an unused order.
+        residuals: The summaries of the residuals, each with a leading axis of exposures.
+        knot: The spacing of the template's knots in m/s.
     """
 
     era: str
@@ -51,27 +51,31 @@ class DiagnosticInputs(NamedTuple):
     knot: float
 
     def with_residuals(self) -> np.ndarray:
-        """The indices of the exposures whose residuals can be judged."""
+        """Return the indices of the exposures that have an RV and usable residuals."""
         has_weight = np.isfinite(self.residuals.cross).all(axis=1) & (self.residuals.auto[:, 0] > 0)
         return np.flatnonzero(has_weight & np.isfinite(self.rv))
 
     def of_headers(self, name: str) -> np.ndarray:
+        """Return one field of `Metadata` for every exposure."""
         return np.array([getattr(meta, name) for meta in self.metas])
 
     def subjects(self, chosen: np.ndarray | Mapping[int, str]) -> tuple[Subject, ...]:
-        """`chosen` is an (exposures,) mask, or a detail for each index."""
+        """Return the subjects of a finding, given a boolean mask or a detail for each index."""
         if not isinstance(chosen, Mapping):
             chosen = dict.fromkeys(np.flatnonzero(chosen).tolist(), "")
         return tuple(Subject(self.metas[i].file, self.metas[i].bjd, chosen[i]) for i in chosen)
 
     def named_by(self, finding: Finding) -> np.ndarray:
+        """Return whether a finding names each exposure."""
         named = {(each.file, each.bjd) for each in finding.exposures}
         return np.array([(meta.file, meta.bjd) in named for meta in self.metas])
 
     def flag(
         self, kind: str, chosen: np.ndarray | Mapping[int, str], **fields: Any
     ) -> list[Finding]:
-        """The finding that flags these exposures, if there are any. `fields` replace the words
-        of `FLAGS`."""
+        """Return the finding that flags the chosen exposures, or no finding if there are none.
+
+        `chosen` is as in `subjects`, and `fields` replace the flag's standard texts.
+        """
         exposures = self.subjects(chosen)
         return [flag(kind, self.era, exposures, **fields)] if exposures else []

@@ -1,7 +1,7 @@
-"""A velocity for each spectral line, as in Dumusque 2018 and Artigau et al. 2022.
+"""Line-by-line RVs, as in Dumusque (2018) and Artigau et al. (2022).
 
-A line reaches from one maximum of the template to the next, so the lines share out each order's
-pixels, and their weighted mean is the exposure's velocity.
+A line reaches from one maximum of the template to the next. Every pixel of an order therefore
+belongs to one line, and the weighted mean of the lines' RVs is the exposure's RV.
 """
 
 from typing import NamedTuple
@@ -17,16 +17,19 @@ from ..core.likelihood import Likelihood
 from ..core.prediction import Prediction
 from ..support.columns import Columns
 from ..support.constants import SPEED_OF_LIGHT
+from ..support.correlation import vertex_offset
 
-_SIGNIFICANT = 7.0  # errors of the template, from a trough to a crest: noise reaches 6
-_SHALLOWEST = 0.003
+_SIGNIFICANT = 7.0  # template errors from a minimum to a maximum, of which noise reaches 6
+_SHALLOWEST = 0.003  # as a fraction of the flux
 
 
 class LineList(NamedTuple):
-    """
+    """The absorption lines of a template.
+
     Attributes:
-        columns: Each line's `order`, `wavelength` (Å) and `depth`.
-        owner: (orders, knots), the line that each knot belongs to; their number for none.
+        columns: The `order`, `wavelength` (Å) and `depth` of each line.
+        owner: (orders, knots), the index of the line that each knot belongs to. A knot that
+            belongs to no line has the number of lines.
     """
 
     columns: Columns
@@ -34,12 +37,12 @@ class LineList(NamedTuple):
 
 
 def find_lines(wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray) -> LineList:
-    """The lines of an (orders, knots) template, which is NaN where it is not to be used."""
+    """Find the lines of an (orders, knots) template, whose flux is NaN where it is masked."""
     found: list[tuple[float, ...]] = []
     owner = np.full(flux.shape, -1)
     for order in np.flatnonzero(np.isfinite(flux).sum(axis=1) > 2):
         known = np.flatnonzero(np.isfinite(flux[order]))
-        centres, depths, borders = _of_order(flux[order, known], error[order, known])
+        centres, depths, borders = _lines_of_order(flux[order, known], error[order, known])
         if len(centres):
             owner[order] = len(found) + known[borders].searchsorted(np.arange(flux.shape[1]))
             at = np.interp(centres, np.arange(len(known)), wavelength[order, known])
@@ -49,15 +52,17 @@ def find_lines(wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray) -> L
     return LineList(columns, np.where(owner < 0, len(found), owner))
 
 
-def _of_order(flux: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The lines' centres in knots, their depths, and the knots between them."""
+def _lines_of_order(
+    flux: np.ndarray, error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the centres (in knots) and depths of an order's lines, and the knots between lines."""
     from scipy.signal import find_peaks
 
     dips = find_peaks(-flux, prominence=np.maximum(_SIGNIFICANT * error, _SHALLOWEST * flux))[0]
     ends = np.array([0, *dips, len(flux)])
     tops = ends[:-1] + [part.argmax() for part in np.split(flux, dips)]
-    before, lowest, after = (flux[dips + k] for k in (-1, 0, 1))
-    vertex = (before - after) / np.maximum(2 * (before - 2 * lowest + after), 1e-12)
+    lowest = flux[dips]
+    vertex = vertex_offset(flux[dips - 1], lowest, flux[dips + 1])
     depths = 1 - lowest / np.maximum(np.interp(dips, tops, flux[tops]), 1e-12)
     return dips + vertex, np.clip(depths, 0, 1), tops[1:-1]
 
@@ -65,9 +70,10 @@ def _of_order(flux: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def line_velocities(
     likelihood: Likelihood, rv: Scalar, owner: Int[Values, "orders knots"], *, count: int
 ) -> Float[Array, "2 count"]:
-    """Each line's departure from the best velocity `rv`, and its error, in m/s.
+    """Return each line's RV relative to the exposure's `rv`, and its error, in m/s.
 
-    Both are NaN for a line without a usable pixel. `owner` is that of a `LineList`.
+    Both are NaN for a line without a usable pixel. `owner` is that of a `LineList` of `count`
+    lines.
     """
     per_knot = likelihood.step * (SPEED_OF_LIGHT + rv)
 
@@ -80,6 +86,6 @@ def line_velocities(
         return line, weighted * residual, weighted * response
 
     line, *terms = map_predictions(one_order, likelihood, {"rv": rv})
-    pull, information = (jnp.zeros(count).at[line].add(each, mode="drop") for each in terms)
+    score, information = (jnp.zeros(count).at[line].add(each, mode="drop") for each in terms)
     information = jnp.where(information > 0, information, jnp.nan)
-    return jnp.stack([pull / information, information**-0.5]).astype(jnp.float32)
+    return jnp.stack([score / information, information**-0.5]).astype(jnp.float32)

@@ -1,4 +1,4 @@
-"""What an exposure's residuals share with the star's lines, reduced to a few thousand numbers."""
+"""Summaries of an exposure's residuals, which the diagnostics use once its pixels are gone."""
 
 from typing import Any, NamedTuple
 
@@ -12,22 +12,23 @@ from ..core.forward import map_predictions
 from ..core.likelihood import Likelihood
 from ..core.prediction import Prediction
 
-LAGS = 512  # knots, half of them to each side
-FOLD = 1024  # knots
-_BLOCK = 128  # pixels or knots over which the weights are evened
-_ALWAYS_USED = 16  # orders
+LAGS = 512  # knots of the cross-correlation, half of them to each side
+FOLD = 1024  # knots of the folded residuals
+_BLOCK = 128  # pixels or knots over which the weights are averaged
+_FEWEST_ORDERS = 16  # A third of the orders is used, but at least this many.
 
 
 class Residuals(NamedTuple):
-    """Sums over the orders that are richest in lines. Lags are in knots, in the order of an FFT.
+    """An exposure's residuals, reduced to a few thousand numbers.
 
-    Residuals and template are both in units of the noise, and in the star's frame.
+    The sums run over the orders that are richest in lines. The residuals and the template are in
+    units of the noise, and in the star's frame. Lags are in knots, in the order of an FFT.
 
     Attributes:
-        cross: The residuals' correlation with the template's slope.
-        auto: That slope's correlation with itself.
-        folded: The residuals, cut into equal lengths and added. Two exposures whose residuals
-            are alike stay alike.
+        cross: The cross-correlation of the residuals with the template's slope.
+        auto: The autocorrelation of the template's slope.
+        folded: The residuals, cut into equal lengths and summed. Exposures with similar residuals
+            also have similar sums.
     """
 
     cross: Float[Any, "*exposures lags"]
@@ -36,7 +37,7 @@ class Residuals(NamedTuple):
 
 
 def summarise(likelihood: Likelihood, rv: Scalar) -> Residuals:
-    """At `rv` (m/s), or at the start if that is NaN."""
+    """Summarise the residuals at `rv` (m/s), or at the likelihood's first guess if `rv` is NaN."""
     at = {"rv": jnp.where(jnp.isnan(rv), likelihood.start, rv)}
     both = map_predictions(_on_knots, likelihood, at, rows=_richest_orders(likelihood))
     both = jnp.pad(both, ((0, 0), (0, 0), (0, -both.shape[2] % FOLD)))
@@ -51,22 +52,22 @@ def _richest_orders(likelihood: Likelihood) -> Array:
     brightness = (orders.weight[:, ::32] * orders.flux[:, ::32] ** 2).sum(axis=1)
     steps = orders.template[:, 1::16] - orders.template[:, :-1:16]
     richness = jnp.nan_to_num(brightness * jnp.abs(steps).mean(axis=1) ** 2)
-    return jax.lax.top_k(richness, min(max(count // 3, _ALWAYS_USED), count))[1]
+    return jax.lax.top_k(richness, min(max(count // 3, _FEWEST_ORDERS), count))[1]
 
 
 def _on_knots(prediction: Prediction) -> Float[Array, "2 knots"]:
-    """One order's residuals and the template's slope, both in units of the noise."""
+    """Return one order's residuals and the template's slope, both in units of the noise."""
     template, level = prediction.order.template, prediction.gain
-    # Weights that rose in the lines' cores would tell the star's lines from a copy of them.
-    # So they are even, but for pixels that count far less than their neighbours.
+    # Weights that rose in the line cores would treat stellar and contaminating lines unequally.
+    # The weights are therefore smoothed, except for pixels with far less than their neighbours.
     weight = jnp.minimum(2 * prediction.weight, _block_means(prediction.weight)) * level
-    pull, information = (
+    score, information = (
         jnp.zeros(len(template), jnp.float32).at[prediction.nearest_knot].add(jnp.float32(values))
         for values in (weight * prediction.residual, weight * level)
     )
     signal = jnp.sqrt(_block_means(information))
     slope = jnp.pad(jnp.float32(template[2:] - template[:-2]) / 2, 1)
-    return jnp.stack([jnp.where(signal > 0, pull / signal, 0), slope * signal])
+    return jnp.stack([jnp.where(signal > 0, score / signal, 0), slope * signal])
 
 
 def _block_means(values: Values) -> Array:

@@ -1,57 +1,71 @@
-"""Judging an era's exposures beside one another."""
+"""Run every diagnostic on an era, and decide which exposures to exclude from its template."""
 
 import numpy as np
 
 from ..support.columns import Columns
 from ..support.findings import Finding
+from ..support.wording import these
 from . import ccf, drift, moon, orders, trends, two_stars
 from .inputs import DiagnosticInputs
 
 DIAGNOSTICS = (drift.judge, ccf.judge, orders.judge, trends.judge)
-_OF_THE_SPECTRUM = ("poor_fit", "orders_disagree", "second_spectrum", "other_star")
-_FEWEST_LEFT = 3  # A smaller template gives its members no velocity.
+# These flags mean that the spectrum itself is faulty, and would harm the template.
+_BAD_SPECTRUM_FLAGS = ("poor_fit", "orders_disagree", "second_spectrum", "other_star")
+_FEWEST_LEFT = 3  # A smaller template gives its members no RV.
 
 
-def run_diagnostics(evidence: DiagnosticInputs) -> tuple[list[Finding], Columns]:
-    """All that is found, and (exposures,) columns for rvs.csv."""
-    on_light, columns = two_stars.judge(evidence)
-    for finding in (each for each in on_light if each.kind == "other_star"):
-        # Another star's poor fit is no news.
-        chi2 = np.where(evidence.named_by(finding), 1, evidence.reduced_chi2)
-        evidence = evidence._replace(reduced_chi2=chi2)
-    findings = [finding for diagnostic in DIAGNOSTICS for finding in diagnostic(evidence)]
-    findings = [_with_action(evidence, finding) for finding in findings + on_light]
-    return findings, columns | moon.columns(evidence)
+def run_diagnostics(inputs: DiagnosticInputs) -> tuple[list[Finding], Columns]:
+    """Return the findings of all diagnostics, and their (exposures,) columns for rvs.csv."""
+    on_other_light, columns = two_stars.judge(inputs)
+    for finding in on_other_light:
+        if finding.kind == "other_star":
+            # Another star is bound to fit poorly, which needs no second warning.
+            chi2 = np.where(inputs.named_by(finding), 1, inputs.reduced_chi2)
+            inputs = inputs._replace(reduced_chi2=chi2)
+    findings = [finding for diagnostic in DIAGNOSTICS for finding in diagnostic(inputs)]
+    findings = [_with_action(inputs, finding) for finding in findings + on_other_light]
+    return findings, columns | moon.columns(inputs)
 
 
-def excluded_exposures(evidence: DiagnosticInputs, findings: list[Finding]) -> np.ndarray:
-    """(exposures,), the members that the template had better do without, by what `judge` found.
+def excluded_exposures(inputs: DiagnosticInputs, findings: list[Finding]) -> np.ndarray:
+    """Return whether each exposure should be removed from the template.
 
-    A fault that half of them share is the era's, and leaving those out would not mend it. But
-    light can only be added, so those without it are the sound ones however few they are.
+    A fault that half of the members share belongs to the era, and removing them would not correct
+    it. Contamination is the exception. Light can only be added, so the uncontaminated exposures
+    are the good ones, however few they are.
     """
-    members, chosen = evidence.in_template, np.zeros(len(evidence.rv), bool)
-    for finding in filter(_is_of_the_spectrum, findings):
-        more = chosen | members & evidence.named_by(finding)
-        is_theirs = 2 * more.sum() < members.sum() or finding.kind == "second_spectrum"
-        if is_theirs and (members & ~more).sum() >= _FEWEST_LEFT:
-            chosen = more
-    return chosen
+    members, excluded = inputs.in_template, np.zeros(len(inputs.rv), bool)
+    for finding in filter(_flags_bad_spectra, findings):
+        proposed = excluded | (members & inputs.named_by(finding))
+        is_minority = 2 * proposed.sum() < members.sum()
+        enough_remain = (members & ~proposed).sum() >= _FEWEST_LEFT
+        if enough_remain and (is_minority or finding.kind == "second_spectrum"):
+            excluded = proposed
+    return excluded
 
 
-def unreliable_exposures(evidence: DiagnosticInputs, findings: list[Finding]) -> np.ndarray:
-    """(exposures,), those whose spectrum has a fault, whether the template holds them or not."""
-    named = map(evidence.named_by, filter(_is_of_the_spectrum, findings))
-    return np.any([np.zeros(len(evidence.rv), bool), *named], axis=0)
+def unreliable_exposures(inputs: DiagnosticInputs, findings: list[Finding]) -> np.ndarray:
+    """Return whether each exposure has a faulty spectrum, whether or not it is in the template."""
+    unreliable = np.zeros(len(inputs.rv), bool)
+    for finding in filter(_flags_bad_spectra, findings):
+        unreliable |= inputs.named_by(finding)
+    return unreliable
 
 
-def _is_of_the_spectrum(finding: Finding) -> bool:
-    return finding.flagged and finding.kind in _OF_THE_SPECTRUM
+def _flags_bad_spectra(finding: Finding) -> bool:
+    return finding.flagged and finding.kind in _BAD_SPECTRUM_FLAGS
 
 
-def _with_action(evidence: DiagnosticInputs, finding: Finding) -> Finding:
-    if not _is_of_the_spectrum(finding):
+def _with_action(inputs: DiagnosticInputs, finding: Finding) -> Finding:
+    """Say whether the template contains the exposures that a finding flags as faulty."""
+    if not _flags_bad_spectra(finding):
         return finding
-    if evidence.in_template[evidence.named_by(finding)].any():
-        return finding._replace(action="The template holds them, so the others can be off too.")
-    return finding._replace(action="The template is made without them.")
+    named = inputs.named_by(finding)
+    if named.all():
+        return finding._replace(action="No RV was changed.")
+    flagged = these(int(named.sum()))
+    if inputs.in_template[named].any():
+        action = f"The template still contains {flagged}, so the other RVs may be affected too."
+    else:
+        action = f"The template was built without {flagged}, so the other RVs are not affected."
+    return finding._replace(action=action)

@@ -1,4 +1,4 @@
-"""Activity indices: the flux in a line's core over that in a band on each side."""
+"""Activity indices: the flux in a line's core, divided by that in a band on each side."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,14 +8,19 @@ import numpy as np
 from ..spectra.air import air_to_vacuum
 from ..support.constants import log_factor
 
-_LEAST_COVERAGE = 0.8
-_COPIES = 4  # of a line: two overlapping orders, of two slices each
+_LEAST_COVERAGE = 0.8  # the fraction of a band's pixels that must be good
+_COPIES = 4  # A line can lie in two overlapping orders, with two slices each.
 _SAME_ORDER = 1e-4  # ln λ within which two rows are slices of one order
-_WIDEST = 512  # pixels read of a band. Pixels finer than 400 m/s are sampled, with a larger error.
+_WIDEST = 512  # pixels read per band. Pixels under 400 m/s are subsampled, which adds noise.
 
 
-class Line(NamedTuple):
-    """Its centre in Å in air, and the core and the two reference bands in km/s from it."""
+class IndexLine(NamedTuple):
+    """A line of an activity index.
+
+    Attributes:
+        centre: The wavelength in Å in air.
+        bands: The limits of the core and of the two reference bands, in km/s from the centre.
+    """
 
     centre: float
     bands: tuple[tuple[float, float], ...]
@@ -23,21 +28,22 @@ class Line(NamedTuple):
 
 # Hα and Na D follow Zechmeister et al. (2018). The Ca II cores are as wide as Mount Wilson's,
 # but their references are close by, so that all lie in one order under one blaze.
-H_ALPHA = [Line(6562.808, ((-40, 40), (-300, -100), (100, 300)))]
+H_ALPHA = [IndexLine(6562.808, ((-40, 40), (-300, -100), (100, 300)))]
 NA_D = [
-    Line(5889.951, ((-15, 15), (-292, -212), (112, 192))),
-    Line(5895.924, ((-15, 15), (-192, -112), (421, 501))),
+    IndexLine(5889.951, ((-15, 15), (-292, -212), (112, 192))),
+    IndexLine(5895.924, ((-15, 15), (-192, -112), (421, 501))),
 ]
 CA_HK = [
-    Line(3933.664, ((-41, 41), (-450, -250), (250, 450))),
-    Line(3968.470, ((-41, 41), (-450, -250), (250, 450))),
+    IndexLine(3933.664, ((-41, 41), (-450, -250), (250, 450))),
+    IndexLine(3968.470, ((-41, 41), (-450, -250), (250, 450))),
 ]
 # The cores are SERVAL's. The references are closer, since in HPF the lines lie near orders' ends.
 CA_TRIPLET = [
-    Line(centre, ((-15, 15), (-130, -70), (70, 130))) for centre in (8498.023, 8542.091, 8662.141)
+    IndexLine(centre, ((-15, 15), (-130, -70), (70, 130)))
+    for centre in (8498.023, 8542.091, 8662.141)
 ]
 # The two strong components. The blue reference lies beyond Si I 10827.
-HE_10830 = [Line(10830.30, ((-20, 20), (-200, -150), (150, 200)))]
+HE_10830 = [IndexLine(10830.30, ((-20, 20), (-200, -150), (150, 200)))]
 LINES = {"halpha": H_ALPHA, "nad": NA_D, "cahk": CA_HK, "cairt": CA_TRIPLET, "he10830": HE_10830}
 _ALL = [line for lines in LINES.values() for line in lines]
 _OWNERS = np.array([name for name, lines in LINES.items() for _ in lines])
@@ -47,12 +53,14 @@ _AT_REST = np.array(
 
 
 class Bands(NamedTuple):
-    """Which pixels count. Of the `_COPIES` of a line, those that do not exist have no width.
+    """The pixels of every line's bands in one exposure.
+
+    A line can appear in up to four rows of the spectrum. Copies that do not exist have no width.
 
     Attributes:
-        edges: (lines, copies, 3, 2), in pixels of the flattened spectrum: the start and the end
-            of the core and of each reference. Pixels on an edge count in part.
-        room: (lines, copies), ln λ from the bands to the nearer end of their order.
+        edges: (lines, copies, 3, 2), the start and end of the core and of each reference band, in
+            pixels of the flattened spectrum. A pixel on an edge counts in part.
+        room: (lines, copies), the distance in ln λ from the bands to the nearer end of their order.
     """
 
     edges: np.ndarray
@@ -60,9 +68,12 @@ class Bands(NamedTuple):
 
 
 def bands(log_wavelength: np.ndarray, star_rv: float) -> Bands:
-    """For (orders, pixels) of barycentric ln λ, and a star at `star_rv` m/s, or NaN if unknown."""
+    """Locate the bands in (orders, pixels) of barycentric ln λ.
+
+    `star_rv` is the star's absolute velocity in m/s. If it is NaN, no band is found.
+    """
     pixels, flat = log_wavelength.shape[1], log_wavelength.ravel()
-    # A row that goes on where the last one ended is a piece of a merged spectrum, not an order.
+    # A row that continues the previous row is a piece of a merged spectrum, not an order.
     gap = log_wavelength[1:, 0] - log_wavelength[:-1, -1]
     step = log_wavelength[:-1, -1] - log_wavelength[:-1, -2]
     starts = pixels * np.flatnonzero(np.r_[True, np.abs(gap - step) > step / 2])
@@ -82,12 +93,12 @@ def bands(log_wavelength: np.ndarray, star_rv: float) -> Bands:
 
 
 def band_sums(spectrum: Any, bands: Bands) -> Any:
-    """(3, lines, copies, 3): each band's pixels, flux and variance, summed with its weights.
+    """Sum the pixel count, the flux and the variance in each band, shape (3, lines, copies, 3).
 
-    `spectrum` has (orders, pixels) `flux` and `error`, and last of four a mask of the sound
-    pixels, as `Pixels` and `Spectrum` do. That mask must not hide the activity lines.
+    `spectrum` is a `Pixels` or a `Spectrum`. Its second to fourth fields are the (orders, pixels)
+    flux, error and mask of good pixels. That mask must not exclude the activity lines.
     """
-    xp = spectrum.flux.__array_namespace__()  # JAX in a kernel, and else NumPy
+    xp = spectrum.flux.__array_namespace__()  # JAX inside a compiled kernel, otherwise NumPy
     start, end = bands.edges[..., :1], bands.edges[..., 1:]
     stride = xp.ceil((end - start + 2) / _WIDEST)
     at = xp.floor(start) + stride * xp.arange(_WIDEST)
@@ -100,7 +111,10 @@ def band_sums(spectrum: Any, bands: Bands) -> Any:
 
 
 def line_indices(bands: Bands, sums: np.ndarray) -> dict[str, float]:
-    """Each index of `LINES` and its error, as columns; NaN if a line is out of range or masked."""
+    """Return each index of `LINES` and its error, given the result of `band_sums`.
+
+    An index is NaN if one of its lines is out of range, or has too many bad pixels.
+    """
     pixels, flux, variance = np.asarray(sums, float)
     widths = bands.edges[..., 1] - bands.edges[..., 0]
     with np.errstate(all="ignore"):
@@ -109,7 +123,7 @@ def line_indices(bands: Bands, sums: np.ndarray) -> dict[str, float]:
         reference = flux[..., 1:].mean(axis=-1)
         ratio = flux[..., 0] / reference
         variance = (variance[..., 0] + ratio**2 * variance[..., 1:].sum(axis=-1) / 4) / reference**2
-        # From the orders that hold the line nearest their middle: two where there are two slices.
+        # Use the order that has the line nearest its centre, or both slices of that order.
         room = np.where((reference > 0) & np.isfinite(ratio), bands.room, -np.inf)
         used = room > room.max(axis=1, keepdims=True) - _SAME_ORDER
         ratio = ratio.sum(axis=1, where=used) / used.sum(axis=1)

@@ -1,4 +1,4 @@
-"""Activity indicators. Each entry gives a column of its name, and one for its error."""
+"""The list of activity indicators. Each gives rvs.csv a column, and another for its error."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,14 +8,14 @@ from .order_indicators import chromatic_index, differential_line_width
 
 
 class Indicator(NamedTuple):
-    """`label` is for plots and notices. `measure` gives a value and its error."""
+    """An indicator with its label for plots, and the function that gives its value and error."""
 
     label: str
     measure: Callable[..., tuple[float, float]]
 
 
 class LineIndex(NamedTuple):
-    """The lines lie at `wavelengths`, Å in air."""
+    """A line index with its label for plots, and the wavelengths of its lines in Å in air."""
 
     label: str
     wavelengths: tuple[float, ...]
@@ -42,6 +42,7 @@ INDICATORS = ORDER_INDICATORS | LINE_INDICES
 
 
 def indicator_columns(indicators: dict[str, Indicator], *data: object) -> dict[str, float]:
+    """Measure some indicators on one exposure's data, and return their values and errors."""
     columns = {}
     for name, indicator in indicators.items():
         columns[name], columns[f"{name}_err"] = indicator.measure(*data)

@@ -1,9 +1,10 @@
-"""The part of a series of velocities that some regressors explain, sized by the evidence.
+"""Bayesian linear regression of an RV series on activity regressors.
 
-    velocity = offset + a sinusoid + a Matérn process + a term a night + noise + regressors · β
+    rv = offset + sinusoid + Matérn process + offset per night + white noise + regressors · β
 
-The coefficients β share one Gaussian prior. The other terms stand for planets and whatever else
-the regressors do not see, so that they are not asked to explain it.
+The coefficients β share one Gaussian prior. The other terms stand for planets and for whatever
+else the regressors do not trace, so that the regressors do not absorb those signals. The marginal
+likelihood (the evidence) sets the size of every term.
 """
 
 from collections.abc import Callable
@@ -11,18 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Limits on the work. More exposures than `_POINTS` are averaged within their nights, and stretches
-# of `_STRETCH` points are taken as independent but for β.
+# These limit the work. A series of more than `_POINTS` exposures is binned within nights.
+# Stretches of `_STRETCH` points are treated as independent, except that they share β.
 _POINTS, _STRETCH, _SEARCHED_STRETCHES = 480, 96, 5
-# The log-uniform prior on the width of β's prior, in units of the velocities' scatter.
+# The width of β's prior has a log-uniform prior on this grid, in units of the RV scatter.
 _WIDTHS = np.geomspace(1e-3, 2, 45)
-_STEPS, _LEAST_RISE = (1.2, 0.4), 0.02  # of the search: in e-folds, and in ln of the evidence
+_STEPS, _LEAST_RISE = (1.2, 0.4), 0.02  # the search's steps in e-folds, and least gain in ln Z
 _HIGHEST_FREQUENCY = 2.0  # 1/day: very few planets are faster
 
 
 class Points(NamedTuple):
-    """One era in order of time. Velocities are in m/s, and regressors (points, regressors) have
-    about unit variance."""
+    """The RVs of one era in m/s, in order of time, with their regressors.
+
+    The regressors have the shape (points, regressors), and a variance of about 1.
+    """
 
     bjd: np.ndarray
     night: np.ndarray
@@ -31,17 +34,20 @@ class Points(NamedTuple):
     regressors: np.ndarray
 
     def where(self, chosen: np.ndarray) -> "Points":
+        """Return the chosen points."""
         return Points(*(values[chosen] for values in self))
 
 
-class Fit(NamedTuple):
-    """
+class RegressionFit(NamedTuple):
+    """The posterior of the coefficients β, under the noise model of the highest evidence.
+
     Attributes:
-        mean: Of β's posterior, m/s.
-        covariance: Of that posterior.
-        log_evidence: But for a constant that depends on the velocities alone.
-        noise: ln of the process's length in days; ln of the m/s of the process, the nights' term,
-            the white noise and the sinusoid; and the sinusoid's frequency in 1/day.
+        mean: (regressors,), the posterior mean in m/s.
+        covariance: (regressors, regressors), the posterior covariance.
+        log_evidence: ln Z, up to a constant that depends only on the RVs.
+        noise: The six hyperparameters. The first is ln of the Matérn time scale in days. The next
+            four are ln of the amplitudes (m/s) of the process, the offsets per night, the white
+            noise and the sinusoid. The last is the sinusoid's frequency in 1/day.
     """
 
     mean: np.ndarray
@@ -50,8 +56,14 @@ class Fit(NamedTuple):
     noise: np.ndarray
 
 
-def fit(points: Points, start: Fit | None = None, *, afresh: bool = True) -> Fit:
-    """With the `noise` of the highest evidence: near that of `start`, and if `afresh` anywhere."""
+def fit(
+    points: Points, start: RegressionFit | None = None, *, afresh: bool = True
+) -> RegressionFit:
+    """RegressionFit the regression, and choose the hyperparameters that maximise the evidence.
+
+    The search starts from the hyperparameters of `start`, if that is given. With `afresh`, it also
+    starts from a set of general guesses.
+    """
     points = _binned(points._replace(rv=points.rv - np.median(points.rv)))
     count = len(points.rv)
     parts = np.array_split(np.arange(count), -(-count // _STRETCH))
@@ -59,7 +71,7 @@ def fit(points: Points, start: Fit | None = None, *, afresh: bool = True) -> Fit
     searched = stretches[:: -(-len(stretches) // _SEARCHED_STRETCHES)]
     error = np.median(points.rv_err)
     scatter, span = np.hypot(points.rv.std(), error), max(np.ptp(points.bjd), 1)
-    # Less than a tenth of the errors is nothing, and oscillations are faster than 0.02 d.
+    # Amplitudes under a tenth of the errors do not matter. Time scales under 0.02 d act as noise.
     limits = np.log([[0.02, *[error / 10] * 4], [3 * span, *[10 * scatter] * 4]])
     limits = np.column_stack([limits, [0, _HIGHEST_FREQUENCY]])
     resolution = 1 / max(1, *(np.ptp(each.bjd) for each in searched))
@@ -69,31 +81,31 @@ def fit(points: Points, start: Fit | None = None, *, afresh: bool = True) -> Fit
         return _posterior(searched, noise, scatter).log_evidence
 
     def peak(guesses: np.ndarray, dimensions: int = 6) -> np.ndarray:
-        return _climbed(evidence, max(guesses, key=evidence), axes[:dimensions], limits)
+        return _maximise(evidence, max(guesses, key=evidence), axes[:dimensions], limits)
 
     peaks = [peak(start.noise[None])] if start else []
     if afresh:
         # The regressors may explain much or little, and each case can have a peak of its own.
         much, little = _guesses(span, max(scatter / 5, error)), _guesses(span, scatter)
-        waveless = max(peak(much, 4), peak(little, 4), key=evidence)
-        wave = _strongest_wave(
-            searched, _posterior(searched, waveless, scatter), resolution, scatter
+        aperiodic = max(peak(much, 4), peak(little, 4), key=evidence)
+        wave = _best_sinusoid(
+            searched, _posterior(searched, aperiodic, scatter), resolution, scatter
         )
-        for guesses in (waveless[None], much):
+        for guesses in (aperiodic[None], much):
             peaks.append(peak(np.array([[*each[:4], *wave] for each in guesses])))
     return _posterior(stretches, max(peaks, key=evidence), scatter)
 
 
 def _guesses(span: float, size: float) -> np.ndarray:
-    """With a sinusoid of frequency 0, which is only an offset."""
+    """Return starting hyperparameters, whose sinusoid has a frequency of 0 and is an offset."""
     mostly_process = [[length, size, size / 5, size / 5] for length in np.geomspace(0.3, span, 4)]
     return np.pad(np.log([*mostly_process, [span, *[size / 2] * 3]]), ((0, 0), (0, 2)))
 
 
-def _climbed(
+def _maximise(
     function: Callable, best: np.ndarray, axes: np.ndarray, limits: np.ndarray
 ) -> np.ndarray:
-    """A maximum, by steps along one axis at a time."""
+    """Return a local maximum of a function, found by a compass search along the given axes."""
     best = np.clip(best, *limits)
     highest = function(best)
     for step in _STEPS:
@@ -107,10 +119,10 @@ def _climbed(
     return best
 
 
-def _strongest_wave(
-    stretches: list["_Stretch"], found: Fit, resolution: float, scatter: float
+def _best_sinusoid(
+    stretches: list["_Stretch"], found: RegressionFit, resolution: float, scatter: float
 ) -> tuple[float, float]:
-    """ln of the size, and the frequency, of the sinusoid that adds most to the evidence."""
+    """Return ln of the amplitude, and the frequency, of the sinusoid that adds most evidence."""
     frequencies = np.arange(resolution / 2, _HIGHEST_FREQUENCY, resolution / 4)
     sizes = scatter * np.geomspace(0.02, 1, 6)[:, None]
     gains = np.zeros((len(sizes), len(frequencies)))
@@ -132,12 +144,14 @@ def _strongest_wave(
 
 
 def matern(bjd: np.ndarray, length: float) -> np.ndarray:
-    """The correlations of a Matérn process of order 3/2, whose `length` is in days."""
+    """Return the correlation matrix of a Matérn-3/2 process with a time scale of `length` days."""
     lag = np.abs(bjd[:, None] - bjd) * (np.sqrt(3) / length)
     return (1 + lag) * np.exp(-np.minimum(lag, 40))  # Numbers that underflow are slow.
 
 
 class _Stretch:
+    """Consecutive points, whose covariance matrix is small enough to be solved directly."""
+
     def __init__(self, points: Points) -> None:
         self.bjd = points.bjd
         self.same_night = points.night[:, None] == points.night
@@ -155,8 +169,10 @@ class _Stretch:
         return covariance + waves.T @ waves + np.diag(self.variance + white**2)
 
     def products(self, noise: np.ndarray) -> tuple[np.ndarray, float]:
-        """Of the regressors and the velocities under this noise, with the offset integrated out,
-        and ln of the determinant."""
+        """Return the Gram matrix of the regressors and the RVs, and ln of the noise determinant.
+
+        The offset is marginalised in both.
+        """
         covariance = self.covariance(noise)
         products = self.columns.T @ np.linalg.solve(covariance, self.columns)
         offset = products[0, 0]
@@ -164,24 +180,25 @@ class _Stretch:
         return rest, np.linalg.slogdet(covariance)[1] + np.log(offset)
 
 
-def _posterior(stretches: list[_Stretch], noise: np.ndarray, scatter: float) -> Fit:
-    """With the width of β's prior integrated out."""
+def _posterior(stretches: list[_Stretch], noise: np.ndarray, scatter: float) -> RegressionFit:
+    """Return the posterior of β for given hyperparameters, marginalised over its prior width."""
     parts = zip(*(stretch.products(noise) for stretch in stretches), strict=True)
     products, log_determinant = (np.sum(part, axis=0) for part in parts)
     information, axes = np.linalg.eigh(products[:-1, :-1])
-    pull, prior = products[-1, :-1] @ axes, (scatter * _WIDTHS[:, None]) ** 2
+    score, prior = products[-1, :-1] @ axes, (scatter * _WIDTHS[:, None]) ** 2
     variance = 1 / (np.maximum(information, 0) + 1 / prior)
-    gains = (variance * pull**2 + np.log(variance / prior)).sum(axis=1) / 2
+    gains = (variance * score**2 + np.log(variance / prior)).sum(axis=1) / 2
     weights = np.exp(gains - gains.max())
     log_evidence = gains.max() + np.log(weights.mean()) - (products[-1, -1] + log_determinant) / 2
     weights /= weights.sum()
-    mean = weights @ (variance * pull)
-    spread = variance * pull - mean
+    mean = weights @ (variance * score)
+    spread = variance * score - mean
     covariance = np.diag(weights @ variance) + weights * spread.T @ spread
-    return Fit(axes @ mean, axes @ covariance @ axes.T, log_evidence, noise)
+    return RegressionFit(axes @ mean, axes @ covariance @ axes.T, log_evidence, noise)
 
 
 def _binned(points: Points) -> Points:
+    """Bin consecutive points within each night, so that about `_POINTS` remain."""
     size = -(-len(points.rv) // _POINTS)
     if size == 1:
         return points

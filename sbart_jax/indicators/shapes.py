@@ -1,8 +1,8 @@
-"""How the lines of an exposure differ in shape from the template's, in a few scores.
+"""Line-shape scores, which measure how an exposure's lines differ from the template's.
 
-The residuals are projected on functions of the template, from which the continuum and a shift
-are taken out. The idea is that of Collier Cameron et al. 2021 (MNRAS 505, 1699) and Cretignier et
-al. 2022 (A&A 659, A68).
+The residuals are projected on basis functions derived from the template, after the continuum and
+a Doppler shift have been removed. The idea is that of Collier Cameron et al. (2021, MNRAS 505,
+1699) and Cretignier et al. (2022, A&A 659, A68).
 """
 
 from functools import partial
@@ -23,20 +23,22 @@ from ..core.prediction import Prediction
 from ..support.columns import SHAPES, Columns
 from ..support.constants import SPEED_OF_LIGHT
 
-_BLOCK = 64  # knots. Three blocks span some 20 lines' widths, and a few percent of a blaze.
-# The functions' products with one another only set the scores' scale, so every fourth knot will do.
-# On real spectra that moves a score by about a tenth of its error.
+_BLOCK = 64  # knots. Three blocks span about 20 line widths, and a few percent of an order.
+# The Gram matrix only sets the scale of the scores, so it is computed from every fourth knot.
+# On real spectra that changes a score by about a tenth of its error.
 _STRIDE = 4
-_RIDGE = 1e-4  # well above float32's rounding: a function of which the others leave less scores 0
-_NAMED = 4  # scores with units of their own
+_RIDGE = 1e-4  # well above float32 rounding, so that a degenerate basis function scores 0
+_NAMED = 4  # The first four scores have physical units, and the rest are equivalent shifts.
 
 
 class Products(NamedTuple):
-    """Weighted sums over one exposure, with each order's continuum taken out.
+    """The normal equations of one exposure's line-shape fit, with the continuum marginalised.
+
+    The basis functions are a shift of 1 m/s, followed by one function for each of `SHAPES`.
 
     Attributes:
-        gram: The products of a shift by 1 m/s and the functions of `SHAPES` with one another.
-        projection: Their products with the residuals.
+        gram: The weighted products of the basis functions with one another, Jᵀ W J.
+        projection: The weighted products of the basis functions with the residuals, Jᵀ W r.
     """
 
     gram: Float[Values, "*exposures functions functions"]
@@ -44,9 +46,9 @@ class Products(NamedTuple):
 
 
 def shape_products(likelihood: Likelihood, rv: Scalar) -> Products:
-    """At `rv` (m/s), or at the start if that is NaN."""
+    """Return the normal equations at `rv` (m/s), or at the first guess if `rv` is NaN."""
     at = {"rv": jnp.where(jnp.isnan(rv), likelihood.start, rv)}
-    # Apart from the rest, or the compiler works them out again for each function.
+    # This is computed first, because the compiler would otherwise repeat it for each function.
     tops = jax.vmap(_upper_envelope)(jnp.float32(likelihood.orders.template))
     matrices = map_predictions(lambda each: _of_order(each, tops[each.index]), likelihood, at)
     count = likelihood.orders.continuum.shape[1]
@@ -55,25 +57,26 @@ def shape_products(likelihood: Likelihood, rv: Scalar) -> Products:
 
 
 def shape_scores(products: Products) -> Columns:
-    """Each of `SHAPES` and its error, from the stacked products of an era. NaN without any pixel.
+    """Return each of `SHAPES` and its error, from the stacked normal equations of an era.
 
-    A score is the amount of its function that a shift and the functions before it cannot make. So
-    the scores' noises are independent of one another, and of the velocity's.
+    Each basis function is made orthogonal to a shift and to the functions before it. The noise of
+    each score is therefore independent of that of the other scores, and of the RV's. An exposure
+    without usable pixels gets NaN.
     """
     scores = np.full((2, len(products.projection), len(SHAPES)), np.nan)
     known = np.isfinite(products.projection).all(axis=1) & (products.gram[:, 0, 0] > 0)
     if known.any():
-        gram, pull = (np.asarray(each, float)[known] for each in products)
+        gram, projection = (np.asarray(each, float)[known] for each in products)
         shift = gram[:, 0, 0].mean()
         shares = gram[:, 1:, 0] / gram[:, :1, 0]
-        pull = pull[:, 1:] - shares * pull[:, :1]
+        projection = projection[:, 1:] - shares * projection[:, :1]
         ridge = _RIDGE * gram.diagonal(0, 1, 2)[:, None, 1:] * np.eye(len(SHAPES))
         gram = gram[:, 1:, 1:] - shares[..., None] * gram[:, :1, 1:] + ridge
-        # One basis for the era, so that a score means the same whatever an exposure's weights.
+        # The whole era shares one basis, so that a score means the same in every exposure.
         basis = np.linalg.cholesky(gram.mean(axis=0))
         basis /= np.r_[basis.diagonal()[:_NAMED], [np.sqrt(shift)] * (len(SHAPES) - _NAMED)]
         solved = np.linalg.solve(gram, basis[None])
-        scores[0, known] = np.einsum("ni,nik->nk", pull, solved)
+        scores[0, known] = np.einsum("ni,nik->nk", projection, solved)
         scores[1, known] = np.sqrt(np.einsum("ik,nik->nk", basis, solved))
     return {
         name + suffix: scores[part, :, k]
@@ -82,51 +85,81 @@ def shape_scores(products: Products) -> Columns:
     }
 
 
-def _of_order(prediction: Prediction, top: OnKnots) -> Float[Array, "functions products"]:
-    """The residuals are exact. The functions are taken at each pixel's nearest knot, which is three
-    times as quick, and adds little to the scores' noise."""
+def _of_order(prediction: Prediction, continuum: OnKnots) -> Float[Array, "functions products"]:
+    """Return one order's Gram matrix, with the projection of the residuals as a last column.
+
+    The residuals are exact, but the basis functions are evaluated at each pixel's nearest knot.
+    That is three times faster, and adds little noise to the scores.
+    """
     weight = prediction.weight * prediction.gain
-    pull, information = (
+    score, information = (
         jnp.zeros(len(prediction.order.template), jnp.float32)
         .at[prediction.nearest_knot]
         .add(jnp.float32(weight * values))
         for values in (prediction.residual, prediction.gain)
     )
-    functions = stacked(_functions(prediction, top))
+    functions = stacked(_basis_functions(prediction, continuum))
     sample = functions[:, ::_STRIDE] * jnp.sqrt(_STRIDE * information[::_STRIDE])
     product = partial(jnp.matmul, precision="highest")
-    return jnp.column_stack([product(sample, sample.T), product(functions, pull)])
+    return jnp.column_stack([product(sample, sample.T), product(functions, score)])
 
 
-def _functions(prediction: Prediction, top: OnKnots) -> list[OnKnots]:
-    """The continuum's terms, a shift, and for each of `SHAPES` what one unit of it adds."""
+def _basis_functions(prediction: Prediction, continuum: OnKnots) -> list[OnKnots]:
+    """Return the continuum's polynomials, a shift of 1 m/s, and one unit of each of `SHAPES`."""
     order, step = prediction.order, jnp.float32(prediction.likelihood.step)
-    coefficients = jnp.float32(order.template)
-    knot = jnp.arange(len(coefficients), dtype=jnp.float32)
-    padded = jnp.pad(coefficients, 2, mode="edge")
-    a, b, c, e, f = (padded[k : k + len(knot)] for k in range(5))
-    # The template and its derivatives by the knot, and the depth below its continuum.
-    t2 = b - 2 * c + e
-    t, t1, t3, t4 = c + t2 / 6, (e - b) / 2, (f - a) / 2 - (e - b), a - 2 * c + f - 4 * t2
-    d = 1 - t / top
-    # ln(λ / λ_pivot), and the place along the order.
-    x, first, last = jnp.float32(order.colour) + step * knot, order.knot.min(), order.knot.max()
-    z = (2 * knot - first - last) / jnp.maximum(last - first, 1)
+    flux, slope, curvature, third, fourth = _derivatives(jnp.float32(order.template))
+    depth = 1 - flux / continuum
+    knot = jnp.arange(len(flux), dtype=jnp.float32)
+    colour = jnp.float32(order.colour) + step * knot  # ln(λ / λ_pivot)
+    first, last = order.knot.min(), order.knot.max()
+    position = (2 * knot - first - last) / jnp.maximum(last - first, 1)  # −1 to 1 along the order
     knots_per_velocity = 1 / (SPEED_OF_LIGHT * step)
-    shift = -knots_per_velocity * t1
-    return [
-        *(t * z**power for power in range(len(order.continuum))),
-        shift,
-        *((t - top) / 100, 1e3 * knots_per_velocity**2 * t2, shift * d, shift * x),
-        *(top * d * d, t2 * d, t1 * t1 / top, t4),
-        *(t1 * d * d, t3, t1 * t2 / top),
-        *(t1 * x * x, top * d * x, t2 * x),
-        *(t1 * z, t1 * z * z, t2 * z),
-    ]
+    shift = -knots_per_velocity * slope
+    # The order is that of `SHAPES`, and must never change: results store the scores by number.
+    shapes = {
+        # Four changes with physical units.
+        "depth": (flux - continuum) / 100,
+        "width": 1e3 * knots_per_velocity**2 * curvature,
+        "asymmetry": shift * depth,
+        "colour": shift * colour,
+        # Further symmetric changes.
+        "depth of the cores": continuum * depth * depth,
+        "width of the cores": curvature * depth,
+        "depth of the flanks": slope * slope / continuum,
+        "kurtosis": fourth,
+        # Further antisymmetric changes.
+        "bisector curvature": slope * depth * depth,
+        "skewness": third,
+        "skewness of the flanks": slope * curvature / continuum,
+        # Further changes with wavelength.
+        "shift, quadratic in colour": slope * colour * colour,
+        "depth, linear in colour": continuum * depth * colour,
+        "width, linear in colour": curvature * colour,
+        # Changes along each order, which come from the spectrograph and not from the star.
+        "shift, linear along the order": slope * position,
+        "shift, quadratic along the order": slope * position * position,
+        "width, linear along the order": curvature * position,
+    }
+    polynomials = [flux * position**power for power in range(len(order.continuum))]
+    return [*polynomials, shift, *shapes.values()]
+
+
+def _derivatives(coefficients: OnKnots) -> tuple[OnKnots, OnKnots, OnKnots, OnKnots, OnKnots]:
+    """Return a cubic B-spline's value at its knots, and its first four derivatives per knot.
+
+    The third and fourth derivatives are central differences of the second.
+    """
+    padded = jnp.pad(coefficients, 2, mode="edge")
+    far_left, left, middle, right, far_right = (padded[k : k + len(coefficients)] for k in range(5))
+    first = (right - left) / 2
+    second = left - 2 * middle + right
+    third = (far_right - far_left) / 2 - (right - left)
+    fourth = far_left - 2 * middle + far_right - 4 * second
+    return middle + second / 6, first, second, third, fourth
 
 
 def _upper_envelope(template: OnKnots) -> OnKnots:
-    """The continuum of a template that may hold the blaze: the highest of three blocks."""
+    """Estimate the continuum of a template, with any blaze, from the maxima of three blocks."""
     tops = jnp.pad(template, (2 * _BLOCK, 3 * _BLOCK - len(template) % _BLOCK))
     tops = tops.reshape(-1, _BLOCK).max(axis=1)
     tops = jnp.maximum(jnp.maximum(tops[:-2], tops[2:]), tops[1:-1])[:, None]

@@ -1,4 +1,4 @@
-"""Strong atomic lines by which a star's velocity can be told, in Å in air.
+"""Strong atomic lines from which a star's absolute velocity is measured, in Å in air.
 
 The wavelengths are laboratory values, as in the NIST Atomic Spectra Database (Kramida et al.).
 Hydrogen and Ca II H&K are left out: they are too broad, or in emission.

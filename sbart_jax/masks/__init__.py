@@ -1,1 +1,1 @@
-"""Which pixels and orders are used."""
+"""Masks and the order selection decide which pixels and orders count in the RV."""

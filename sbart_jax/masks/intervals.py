@@ -6,6 +6,7 @@ EMPTY = np.empty((0, 2))
 
 
 def union(*sets: np.ndarray) -> np.ndarray:
+    """Return the union of some sets of ranges, which may overlap and need not be sorted."""
     ranges = np.concatenate(sets)
     if not len(ranges):
         return EMPTY
@@ -16,17 +17,18 @@ def union(*sets: np.ndarray) -> np.ndarray:
 
 
 def widen(ranges: np.ndarray, by: float) -> np.ndarray:
+    """Return the ranges widened on each side by `by` in ln λ."""
     return union(ranges + np.array([-by, by]))
 
 
 def where(grid: np.ndarray, flagged: np.ndarray) -> np.ndarray:
-    """The ranges that flagged points cover, out to the next point on each side."""
+    """Return the ranges that a grid's flagged points cover, up to the next point on each side."""
     changes = np.flatnonzero(np.diff(flagged, prepend=False, append=False)).reshape(-1, 2)
     return union(grid[np.clip(changes - [1, 0], 0, len(grid) - 1)])
 
 
 def outside(ranges: np.ndarray, log_wavelength: np.ndarray) -> np.ndarray:
-    """Which of the (orders, pixels) rising wavelengths lie in no range."""
+    """Return whether each of the (orders, pixels) ascending wavelengths is outside every range."""
     clear = np.ones(log_wavelength.shape, bool)
     firsts = np.searchsorted(ranges[:, 1], log_wavelength[:, 0])
     lasts = np.searchsorted(ranges[:, 0], log_wavelength[:, -1])

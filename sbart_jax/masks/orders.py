@@ -1,18 +1,20 @@
-"""Which orders the series uses."""
+"""Select the echelle orders that the RVs of a series are measured with."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-_NEGLIGIBLE_SHARE = 1e-3
+_NEGLIGIBLE_SHARE = 1e-3  # of the RV information. Losing it raises the error by 0.05%.
 
 
 class OrderSelection(NamedTuple):
-    """
+    """The orders selected for a series.
+
     Attributes:
-        common: (orders,), the orders that the series uses.
-        poor: (exposures,), those that lack some of them and use the rest.
-        gain: By what factor the other exposures' errors are smaller than under the paper's rule.
+        common: (orders,), whether the series uses each order.
+        poor: (exposures,), whether each exposure lacks some of those orders. It uses the rest.
+        gain: The factor by which the other exposures' errors are smaller than under the rule of
+            Silva et al. (2022), which keeps only the orders that every exposure can use.
     """
 
     common: np.ndarray
@@ -21,7 +23,7 @@ class OrderSelection(NamedTuple):
 
 
 def negligible(information: np.ndarray) -> np.ndarray:
-    """Which of the (orders,) are the weakest, and together hold next to none of it."""
+    """Return a mask of the weakest orders, which together hold almost no RV information."""
     weakest_first = np.argsort(information)
     held = np.empty_like(information)
     held[weakest_first] = np.cumsum(information[weakest_first])
@@ -29,10 +31,13 @@ def negligible(information: np.ndarray) -> np.ndarray:
 
 
 def select_orders(usable: np.ndarray, information: np.ndarray, rule: str) -> OrderSelection:
-    """Choose from (exposures, orders) arrays; `information` is 1/σ² of the velocity.
+    """Select the orders of a series.
 
-    The rule "common" keeps the orders that all exposures can use. The rule "information" sets
-    poor exposures aside while that raises the total information of those that share the set.
+    Args:
+        usable: (exposures, orders), whether each order can be used.
+        information: (exposures, orders), 1/σ² of each order's RV.
+        rule: "common" keeps the orders that all exposures can use. "information" sets poor
+            exposures aside for as long as that raises the total information of the others.
     """
     information = np.where(usable, information, 0.0)
     sharing = np.ones(len(usable), bool)
@@ -41,7 +46,7 @@ def select_orders(usable: np.ndarray, information: np.ndarray, rule: str) -> Ord
         return float(information[exposures].sum(axis=0) @ usable[exposures].all(axis=0))
 
     while rule == "information":
-        # An order comes back only when all that lack it step aside, so those are the moves.
+        # An order is regained only by setting aside every exposure that lacks it.
         moves = [sharing & column for column in np.unique(usable, axis=1).T]
         best = max(moves, key=total)
         if total(best) <= total(sharing):

@@ -1,4 +1,4 @@
-"""Ranges that are masked in the star's frame: activity lines, and users' own."""
+"""The ranges that are masked in the star's frame: activity lines, and `--mask-ranges`."""
 
 import re
 from pathlib import Path
@@ -38,7 +38,10 @@ _PLAUSIBLE = (2000.0, 60_000.0)  # Å
 
 
 def stellar_ranges(settings: Settings, *, infrared: bool = True) -> np.ndarray:
-    """In ln λ in vacuum. Templates of format version 1 were used without the `infrared` lines."""
+    """Return the masked ranges in ln λ, with λ in Å in vacuum.
+
+    Set `infrared` to False for a template of format version 1, which did not mask those lines.
+    """
     known = ACTIVITY_LINES | (INFRARED_ACTIVITY_LINES if infrared else {})
     lines = known.values() if settings.mask_activity_lines else []
     ranges = [(centre - width / 2, centre + width / 2) for centre, width in lines]
@@ -48,10 +51,14 @@ def stellar_ranges(settings: Settings, *, infrared: bool = True) -> np.ndarray:
 
 
 def _read_ranges(entry: str) -> list[tuple[float, float]]:
+    """Return the ranges (Å in air) of one entry of `--mask-ranges`: a range, or a file of them."""
     if typed := re.fullmatch(r"\s*([\d.]+)\s*[-:,]\s*([\d.]+)\s*", entry):
-        return [_checked_range(list(typed.groups()), f"mask range {entry}")]
+        return [_checked_range(list(typed.groups()), f"--mask-ranges {entry}")]
     if not Path(entry).is_file():
-        raise InputError(f"mask range {entry}: neither a range like 5000:5010 nor a file")
+        raise InputError(
+            f"--mask-ranges {entry}: this is neither a wavelength range nor an existing file. "
+            "Give a range in Å, such as 5000:5010, or a file with one range on each line."
+        )
     _, rows = read_table(entry, numbers=2)
     return [_checked_range(row.cells, f"{entry}, line {row.line}") for row in rows]
 
@@ -60,7 +67,8 @@ def _checked_range(cells: list[str], where: str) -> tuple[float, float]:
     values = [value for cell in cells if (value := number(cell)) is not None]
     if len(values) != 2 or not _PLAUSIBLE[0] < values[0] < values[1] < _PLAUSIBLE[1]:
         raise InputError(
-            f"{where}: expected a start and a larger end, in Å and without thousands separators, "
-            f"but got {' '.join(cells)!r}"
+            f"{where}: {' '.join(cells)!r} is not a wavelength range. Give a start and a larger "
+            f"end, between {_PLAUSIBLE[0]:.0f} and {_PLAUSIBLE[1]:.0f} Å, without thousands "
+            "separators."
         )
     return values[0], values[1]

@@ -1,4 +1,4 @@
-"""The transmittance of Earth's atmosphere: from the shipped table, or from a TAPAS file."""
+"""The transmission of the Earth's atmosphere, from the built-in table or from a TAPAS file."""
 
 import io
 import math
@@ -27,7 +27,7 @@ def _optical_depths() -> tuple[np.ndarray, np.ndarray]:
 
 
 def water_from_humidity(humidity: float) -> float:
-    """Precipitable water (mm) under air of this relative humidity (%).
+    """Estimate the precipitable water vapour (PWV) in mm from the relative humidity in %.
 
     Saturated air at 10 °C over a scale height of 1.5 km holds 14 mm. Dry air at the ground does
     not mean a dry column, hence the floor.
@@ -38,34 +38,40 @@ def water_from_humidity(humidity: float) -> float:
 def model_transmittance(
     airmass: float, water: float, resolution: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """ln λ (Å in vacuum, observatory's frame) and the transmittance of H2O and O2 lines.
+    """Return a grid of ln λ, and the transmission of the H2O and O2 lines on that grid.
 
-    `water` is the precipitable water at the zenith in mm.
+    λ is in Å in vacuum, in the observatory's frame. `water` is the PWV at the zenith in mm.
     """
     water_depth, oxygen_depth = _optical_depths()
     absorbed = -np.expm1(np.float32(-airmass) * (np.float32(water) * water_depth + oxygen_depth))
     sigma = 1 / (resolution * FWHM_PER_SIGMA * STEP)
     reach = math.ceil(4 * sigma)
-    profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    blurred = np.convolve(absorbed, (profile / profile.sum()).astype(np.float32), "same")
+    lsf = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    blurred = np.convolve(absorbed, (lsf / lsf.sum()).astype(np.float32), "same")
     return math.log(FIRST_WAVELENGTH) + STEP * np.arange(len(blurred)), 1.0 - blurred.astype(float)
 
 
 def read_tapas(path: str) -> tuple[np.ndarray, np.ndarray]:
-    """The same from a TAPAS file, IPAC or FITS, with its continuum left in."""
+    """Read ln λ and the transmission from a TAPAS file in IPAC or FITS format.
+
+    λ is in Å in vacuum, in the observatory's frame. The transmission keeps its continuum.
+    """
     try:
         with Location(Path(path)).open() as stream:
             data = stream.read()
         keys, unit, columns = _parse_fits(data) if is_fits(data) else _parse_ipac(decode(data))
         columns = columns[np.isfinite(columns).all(axis=1) & (columns[:, 0] > 0)]
         if len(columns) < 3:
-            raise ValueError("it has fewer than three rows")
+            raise ValueError("it has fewer than three valid rows")
         barycentric = keys.get("barydone", "NO").upper() in ("YES", "TRUE", "T")
         berv = 1e3 * float(keys["baryvcor"]) if barycentric else 0.0
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (ValueError, KeyError, IndexError, OSError, TypeError) as error:
-        raise InputError(f"{path}: not a TAPAS table in IPAC or FITS form: {error}") from error
+        raise InputError(
+            f"{path}: not a TAPAS table in IPAC or FITS format ({error}). Give --tellurics a file "
+            "as the TAPAS service delivers it, or use --tellurics fit."
+        ) from error
     if re.search(r"cm\W*-1|1/cm", unit):
         wavelength = 1e8 / columns[:, 0]
     else:
@@ -80,7 +86,7 @@ def _parse_ipac(text: str) -> tuple[dict[str, str], str, np.ndarray]:
     keys = {k.lower(): v for k, v in re.findall(r"^\\(\w+)\s*=\s*['\"]?([^\s'\"]*)", text, re.M)}
     heads = re.findall(r"^\|([^|\n]*)\|", text, re.M)
     if not heads:
-        raise ValueError("no | rows")
+        raise ValueError("no header line starts with |")
     columns = np.loadtxt(io.StringIO(text), comments=("\\", "|"), usecols=(0, 1), ndmin=2)
     return keys, " ".join(heads[2:]).lower(), columns
 

@@ -30,10 +30,10 @@ def test_a_faint_and_distant_one_is_noted_but_not_flagged():
     result = run(with_copies({4: (0.0025, 70e3)}))
     assert not flagged(result)
     assert np.flatnonzero(column(result, "second_fraction") > 0).tolist() == [4]
-    assert told(result, "too faint and far off to matter: 4.fits")
+    assert told(result, "to affect the RV. No action is needed. File: 4.fits")
 
 
-def test_a_copy_that_fades_during_a_visit_is_the_detectors_memory():
+def test_a_copy_that_fades_during_a_visit_is_persistence():
     visits = START + np.add.outer(70 * np.arange(5), [0, 0.012]).ravel()
     copies = {2: (0.04, 66e3), 3: (0.011, 66e3), 6: (0.02, -50e3), 7: (0.02, -50e3)}
     findings = run(with_copies(copies), UNFITTED, bjd=visits).findings

@@ -63,10 +63,10 @@ def test_a_large_planet_is_found_and_does_not_hide_the_evidence():
     assert np.std(corrected("A", rvs, scores)[0]["rv_corrected"] - orbit) < 1.5
 
 
-def test_the_gain_that_is_reported_does_not_flatter():
+def test_the_reported_gain_is_cross_validated():
     rvs, scores, _ = made_up(12, 2, effect=3)
     columns, finding = corrected("A", rvs, scores)
-    reported = float(finding.summary.removesuffix(".").split()[-1])
+    reported = float(finding.summary.split()[-2])
     fitted = np.std(np.diff(columns["rv_corrected"].reshape(-1, 2))) / np.sqrt(2)
     assert "left out" in finding.summary
     assert 1.2 * fitted < reported < 2
@@ -74,7 +74,7 @@ def test_the_gain_that_is_reported_does_not_flatter():
 
 @pytest.mark.parametrize(
     ("nights", "each", "effect", "words"),
-    [(4, 10, 3, "too short"), (11, 1, 3, "too short"), (40, 1, 0, "nothing to correct")],
+    [(4, 10, 3, "too short"), (11, 1, 3, "too short"), (40, 1, 0, "do not clearly correlate")],
 )
 def test_a_series_is_left_alone_and_told_why(nights, each, effect, words):
     for seed in range(5):
@@ -84,7 +84,7 @@ def test_a_series_is_left_alone_and_told_why(nights, each, effect, words):
         np.testing.assert_array_equal(list(columns.values()), [rvs["rv"], rvs["rv_err"]])
 
 
-def test_missing_and_wild_exposures_spoil_no_other():
+def test_missing_and_outlying_scores_affect_no_other_exposure():
     rvs, scores, orbit = made_up(30, 2, effect=3)
     rvs["rv"][3], scores["shape_depth"][5] = np.nan, np.nan
     rvs["rv"][40] += 3000
@@ -95,5 +95,5 @@ def test_missing_and_wild_exposures_spoil_no_other():
     assert columns["rv_corrected"][5] == rvs["rv"][5]
     assert columns["rv_corrected_err"][5] > 3
     assert columns["rv_corrected"][40] == rvs["rv"][40]
-    assert "wild: 2." in finding.explanation
+    assert "2 exposures were not corrected" in finding.explanation
     assert np.delete(columns["rv_corrected"] - orbit, [3, 5, 40]).std() < 1.3

@@ -113,7 +113,7 @@ def test_an_era_that_mostly_fails_to_match_is_one_finding():
     _, kept, finding = by_cause(found, METAS)
     assert kept is elsewhere
     assert (finding.kind, finding.era) == ("era_mismatch", "A")
-    assert finding.summary == "5 of the era's 8 spectra do not match its template."
+    assert finding.summary.startswith("5 of the 8 spectra of this instrument era do not match")
     assert finding.exposures == subjects(METAS[3:8])
 
 

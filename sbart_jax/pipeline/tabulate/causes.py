@@ -1,4 +1,4 @@
-"""Findings that have one cause, told as one."""
+"""Combine findings that have a common cause into one finding."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -6,18 +6,26 @@ from collections.abc import Sequence
 from ...spectra.exposure import Metadata
 from ...support.findings import Finding, rejections, subjects, warning
 from ...support.flags import flag
+from ...support.wording import plural
 from ..acceptance import TOO_FAINT
 
 _MISMATCH = "does not match the template"
-_MANY = 0.1  # of the other exposures
+_MANY = 0.1  # Rejected files are a pattern if they number this fraction of the kept ones.
 _MISFITS = ("other_star", "poor_fit")
-# What any era shows whose template does not describe it.
-_SYMPTOMS = (*_MISFITS, "second_spectrum", "orders_disagree", "orders_scatter", "partial_orders")
+# These are to be expected in any era whose template does not describe the spectra.
+_SYMPTOMS = (
+    *_MISFITS,
+    "second_spectrum",
+    "orders_disagree",
+    "order_group_offset",
+    "orders_scatter",
+    "partial_orders",
+)
 _OF_THE_ERA = ("double_lined", "era_mismatch")
 
 
 def by_cause(findings: list[Finding], metas: Sequence[Metadata]) -> list[Finding]:
-    """With what the files that were left out have in common, and without mere symptoms."""
+    """Add warnings about patterns among the rejected files, and drop findings that they explain."""
     eras, reasons = defaultdict(list), dict(rejections(findings))
     for meta in metas:
         eras[meta.instrument].append(meta)
@@ -25,10 +33,16 @@ def by_cause(findings: list[Finding], metas: Sequence[Metadata]) -> list[Finding
         found = [finding for finding in findings if finding.era == era]
         if not any(finding.kind in _OF_THE_ERA for finding in found):
             findings = findings + _on_misfits(era, own, reasons, found)
-    lost = {finding.era for finding in findings if finding.kind in _OF_THE_ERA}
-    kept = [f for f in findings if not (f.era in lost and _is_symptom(f))]
-    # The flag says why a velocity is missing, but a wider window would not make it right.
-    return [f._replace(advice="") if f.era in lost and f.kind == "at_bound" else f for f in kept]
+    causes = {finding.era: finding.kind for finding in findings if finding.kind in _OF_THE_ERA}
+    kept = []
+    for finding in findings:
+        if finding.era in causes and finding.kind == "at_bound":
+            # The flag explains a missing RV, but a wider window would not give a correct one.
+            advice = f"See the warning {causes[finding.era]}, which is the likely cause."
+            kept.append(finding._replace(advice=advice))
+        elif finding.era not in causes or not _is_symptom(finding):
+            kept.append(finding)
+    return kept
 
 
 def _is_symptom(finding: Finding) -> bool:
@@ -38,25 +52,40 @@ def _is_symptom(finding: Finding) -> bool:
 def _on_misfits(
     era: str, metas: list[Metadata], reasons: dict[str, str], findings: list[Finding]
 ) -> list[Finding]:
-    """One frame that shows another star is a slip at the telescope. Several are a pattern."""
-    faint, strangers = (
-        [meta for meta in metas if reasons.get(meta.file, "").startswith(words)]
-        for words in (TOO_FAINT, _MISMATCH)
-    )
+    """Warn if many of an era's spectra are too faint, or do not match its template.
+
+    One spectrum of another star is a slip at the telescope, and needs only its row in rejected.csv.
+    """
     kept = [meta for meta in metas if meta.file not in reasons]
-    if len(faint) >= max(2, _MANY * len(kept)):
-        summary = f"{len(faint)} files have {TOO_FAINT}, and were left out (see rejected.csv)."
-        return [warning("many_faint", summary, era=era)]
-    named = {(e.file, e.bjd) for f in findings if f.kind in _MISFITS for e in f.exposures}
-    misfits = len(strangers) + len(named)
-    if misfits >= 2 and 2 * misfits > (count := len(kept) + len(strangers)):
-        summary = f"{misfits} of the era's {count} spectra do not match its template."
+    faint = sum(reasons.get(meta.file, "").startswith(TOO_FAINT) for meta in metas)
+    unmatched = sum(reasons.get(meta.file, "").startswith(_MISMATCH) for meta in metas)
+    many = max(2, _MANY * len(kept))
+    if faint >= many:
+        finding = warning(
+            "many_faint",
+            f"{faint} spectra are too faint to be matched with the template.",
+            era=era,
+            action="These spectra were left out, and are listed in rejected.csv.",
+            advice="If you have better spectra of this star, run those first, and then use their "
+            "template with --template RESULT_FOLDER.",
+        )
+        return [finding]
+    flagged = {(e.file, e.bjd) for f in findings if f.kind in _MISFITS for e in f.exposures}
+    misfits, count = unmatched + len(flagged), len(kept) + unmatched
+    if misfits >= 2 and 2 * misfits > count:
+        summary = (
+            f"{misfits} of the {count} spectra of this instrument era do not match the template, "
+            "so the RVs are unreliable."
+        )
         return [flag("era_mismatch", era, subjects(kept), summary=summary)]
-    if len(strangers) < max(2, _MANY * len(kept)):
+    if unmatched < many:
         return []
-    summary = (
-        f"{len(strangers)} files do not resemble the other {len(kept)}, and were left out (see "
-        "rejected.csv)."
+    finding = warning(
+        "many_strangers",
+        f"{unmatched} spectra do not resemble the {plural(len(kept), 'other')}. They probably show "
+        "the sky, or two stars under one name.",
+        era=era,
+        action="These spectra were left out, and are listed in rejected.csv.",
+        advice="If they show another star, put them in a folder of their own, and run that folder.",
     )
-    advice = "The likely cause is two stars under one name, or sky. Run each star on its own."
-    return [warning("many_strangers", summary, era=era, advice=advice)]
+    return [finding]

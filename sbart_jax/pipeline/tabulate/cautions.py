@@ -1,4 +1,4 @@
-"""What users should know about an era as a whole."""
+"""Findings about an era's line indices, RV errors and template."""
 
 import math
 from collections.abc import Iterator
@@ -9,14 +9,16 @@ from ...indicators.registry import LINE_INDICES
 from ...inference.estimate import Estimate
 from ...support.constants import SPEED_OF_LIGHT
 from ...support.findings import Finding, note, subjects, warning
+from ...support.wording import inflect, listing, plural
 from ...template import KINDS
 from ..measure import Measured
 
-_LEAST_BERV_SPAN = 8e3  # m/s, as APERO asks
+_LEAST_BERV_SPAN = 8e3  # m/s, the minimum that the APERO pipeline requires of a template
 _WIDE_POSTERIOR = 0.2  # of a resolution element
 
 
 def cautions(measured: Measured, estimates: dict[int, Estimate]) -> list[Finding]:
+    """Return the findings about one era, given each exposure's estimate by its index."""
     found = (*_on_lines(measured), *_on_errors(measured, estimates), *_on_template(measured))
     return [finding._replace(era=measured.plan.era.name) for finding in found]
 
@@ -24,7 +26,7 @@ def cautions(measured: Measured, estimates: dict[int, Estimate]) -> list[Finding
 def _on_lines(measured: Measured) -> Iterator[Finding]:
     plan, measurements = measured
     era = plan.era
-    # Nobody misses a line that lies beyond the spectrograph's range.
+    # A line beyond the spectrograph's range needs no note.
     bluest, reddest = plan.template.wavelength.min(), plan.template.wavelength.max()
     expected = {
         name: indicator.label
@@ -42,12 +44,17 @@ def _on_lines(measured: Measured) -> Iterator[Finding]:
     if len(missing) == len(expected) and not given:
         yield note(
             "empty_indices",
-            "the line indices are empty, since the star's velocity is unknown.",
-            advice="Give it, to within 1 km/s, with --systemic-rv.",
+            "The activity indices, such as halpha, are empty, because the star's absolute velocity "
+            "is unknown. The RVs are not affected.",
+            advice="To measure the indices, give that velocity in m/s with --systemic-rv. An "
+            "accuracy of 1000 m/s is enough.",
         )
     else:
         yield note(
-            "empty_indices", f"out of range or masked, and left empty: {', '.join(missing)}."
+            "empty_indices",
+            f"The activity {inflect(len(missing), 'index', 'indices')} {listing(missing)} could "
+            "not be measured, because the lines fall between orders or on bad pixels. The RVs are "
+            "not affected.",
         )
 
 
@@ -58,14 +65,22 @@ def _on_errors(measured: Measured, estimates: dict[int, Estimate]) -> Iterator[F
     if wide := [era.metas[index] for index, each in estimates.items() if each.sigma[0] > limit]:
         yield warning(
             "wide_posterior",
-            f"{len(wide)} exposures have errors above {limit:.0f} m/s.",
+            f"{plural(len(wide), 'exposure has', 'exposures have')} an RV error above "
+            f"{limit:.0f} m/s. The posterior of so weak a signal may be skewed or have several "
+            "peaks, so the true error may be larger than rv_err.",
             exposures=subjects(wide),
-            explanation="So weak a signal can give a skewed posterior, or several peaks.",
-            advice="The true error can be larger.",
+            action="No RV was changed.",
+            advice=_wide_posterior_advice(era.settings.method),
         )
     ratios = np.array([m.rv_err / plan.alignments[i].rv_err for i, m in measurements.items()])
     if len(ratios := ratios[np.isfinite(ratios)]):
         yield from KINDS[plan.template.kind].on_errors(float(np.median(ratios)))
+
+
+def _wide_posterior_advice(method: str) -> str:
+    if method == "nuts":
+        return "Use the posterior draws (Result.samples), and not only rv and rv_err."
+    return "Run again with --method nuts, which does not assume a Gaussian posterior."
 
 
 def _on_template(measured: Measured) -> Iterator[Finding]:
@@ -73,13 +88,17 @@ def _on_template(measured: Measured) -> Iterator[Finding]:
     if template.n_exposures < fewest:
         yield note(
             "few_in_template",
-            f"the template has only {template.n_exposures} exposures, "
-            f"fewer than the {fewest} that a reliable one needs.",
+            f"The template was built from only {plural(template.n_exposures, 'exposure')}, fewer "
+            f"than the {fewest} that are recommended. A noisy template makes the RVs less precise.",
+            advice="Add more spectra of the star, or use the template of a longer series with "
+            "--template RESULT_FOLDER.",
         )
     if template.n_exposures > 1 and template.berv_span < _LEAST_BERV_SPAN:
         yield note(
             "narrow_berv",
-            f"the template spans only {template.berv_span / 1e3:.1f} km/s of BERV (8 are advised).",
-            explanation="Micro-tellurics and detector patterns stay in it, and can add a trend to "
-            "the velocities.",
+            f"The exposures in the template span only {template.berv_span / 1e3:.1f} km/s of BERV, "
+            f"and {_LEAST_BERV_SPAN / 1e3:.0f} km/s is recommended. Weak telluric lines and "
+            "detector patterns therefore remain in the template, and can add a slow RV trend.",
+            advice="If slow trends matter to you, add spectra from other months, or use a template "
+            "that has them with --template RESULT_FOLDER.",
         )

@@ -1,4 +1,4 @@
-"""From the lines' velocities, which wait on disk, to lines.csv and its summary by depth."""
+"""Turn the line-by-line RVs, which are kept on disk, into lines.csv and line_depths.csv."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,10 +13,12 @@ _DEPTH_GROUPS = 5
 
 
 class LineRow(NamedTuple):
-    """An exposure's lines, with its velocity (m/s) and its share of the template.
+    """The line-by-line RVs of one exposure.
 
     Attributes:
-        used: (orders,), those in its velocity.
+        rv: The exposure's RV in m/s.
+        share: The exposure's fraction of the template's weight.
+        used: (orders,), whether each order counts in the exposure's RV.
     """
 
     bjd: float
@@ -27,15 +29,19 @@ class LineRow(NamedTuple):
     lines: Lines
 
     def velocities(self) -> tuple[np.ndarray, np.ndarray]:
+        """Read each line's RV and error in m/s. Both are NaN for a line that does not count."""
         departure, error = self.lines.read().astype(float)
-        # Against the others alone, a departure from the series' mean is larger by 1 / (1 - share).
+        # The leave-one-out template magnifies a difference from the mean by 1 / (1 - share).
         rv = self.rv + (1 - self.share) * departure
         counts = np.isfinite(rv + error) & self.used[self.lines.columns["order"]]
         return np.where(counts, rv, np.nan), np.where(counts, error, np.nan)
 
 
 def line_tables(rows: list[LineRow]) -> tuple[LineTable, Columns]:
-    """Both tables, for rows in order of time. A line that no exposure measures is left out."""
+    """Return lines.csv and line_depths.csv, given the exposures in order of time.
+
+    A line that no exposure measures is left out.
+    """
     lists = {row.era: row.lines.columns for row in rows}
     information = {era: np.zeros(len(lines["order"])) for era, lines in lists.items()}
     for row in rows:
@@ -58,7 +64,7 @@ def line_tables(rows: list[LineRow]) -> tuple[LineTable, Columns]:
 
 
 def _groups(depth: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each line's group of depth, which have about equal weights, and each group's mean depth."""
+    """Group the lines by depth, with equal weights. Return each line's group, and mean depths."""
     order, group = np.argsort(depth), np.zeros(len(depth), int)
     middle = np.cumsum(information[order]) - information[order] / 2
     group[order] = np.minimum(_DEPTH_GROUPS * middle / (information.sum() or 1), _DEPTH_GROUPS - 1)
@@ -66,12 +72,14 @@ def _groups(depth: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def _means(values: np.ndarray, weight: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the weighted mean of each group, and its error."""
     total = np.bincount(group, weight, _DEPTH_GROUPS)
     total = np.where(total > 0, total, np.nan)
     return np.bincount(group, weight * np.nan_to_num(values), _DEPTH_GROUPS) / total, total**-0.5
 
 
 def _by_depth(row: LineRow, group: np.ndarray, depth: np.ndarray) -> Columns:
+    """Return one exposure's rows of line_depths.csv."""
     rv, rv_err = row.velocities()
     mean, error = _means(rv, np.nan_to_num(rv_err**-2), group)
     return {

@@ -1,4 +1,4 @@
-"""Secular acceleration."""
+"""The secular (perspective) acceleration that a star's proper motion adds to its RVs."""
 
 import math
 from collections.abc import Sequence
@@ -8,18 +8,18 @@ import numpy as np
 from ...spectra.astrometry.barycentric import RADIANS_PER_MAS, secular_acceleration
 from ...spectra.exposure import Metadata
 from ...support.constants import DAYS_PER_YEAR
-from ...support.findings import Finding, note
+from ...support.findings import Finding, note, velocity_text
 from ...support.settings import Settings
 
 _SLOW_STAR = 20e3  # m/s across the line of sight: most stars are faster, and accelerate more
-_MATTERS = 0.02  # m/s
+_MATTERS = 0.02  # m/s over the series, which is well below any RV error
 
 
 def secular_rate(metas: Sequence[Metadata], settings: Settings) -> tuple[float, list[Finding]]:
-    """The acceleration to remove (m/s per year; 0 if unknown), and what to tell users.
+    """Return the acceleration to remove in m/s per year, or 0 with a note if it is unknown.
 
-    The catalog has given each exposure the astrometry of its era, whether from the settings, the
-    headers or a saved template. A computed BERV leaves exactly this rate in the spectra.
+    Each exposure already has its era's astrometry, from the settings, the headers or a saved
+    template. A BERV that was computed from that astrometry leaves exactly this rate in the spectra.
     """
 
     def known(name: str) -> float:
@@ -31,18 +31,25 @@ def secular_rate(metas: Sequence[Metadata], settings: Settings) -> tuple[float, 
         return secular_acceleration(motion, parallax), []
     years = np.ptp([meta.bjd for meta in metas]) / DAYS_PER_YEAR
     if parallax > 0 and settings.pm_ra is None and settings.pm_dec is None:
-        summary = "Secular acceleration is not removed: the headers have no proper motion."
-        return 0.0, [note("secular_left_in", summary, advice="Give --pm-ra and --pm-dec.")]
+        summary = (
+            "Secular acceleration was not removed, because the input gives no proper motion. The "
+            "RVs of a nearby star may therefore have a slow linear trend."
+        )
+        advice = "Give the proper motion in mas/yr with --pm-ra and --pm-dec."
+        return 0.0, [note("secular_left_in", summary, advice=advice)]
     change = float(_SLOW_STAR * motion * RADIANS_PER_MAS * years)
     if change > _MATTERS:
         summary = (
-            f"Secular acceleration is not removed: the parallax is unknown. At {motion:.0f} mas/yr "
-            f"it likely adds {change:.2g} m/s or more over this series."
+            "Secular acceleration was not removed, because the parallax is unknown. With a proper "
+            f"motion of {motion:.0f} mas/yr, the RVs probably have a linear trend of at least "
+            f"{velocity_text(change)} over this series."
         )
-        return 0.0, [note("secular_left_in", summary, size=change, advice="Give --parallax MAS.")]
+        # `change` is only a lower limit, so it is not given as the size of the effect.
+        advice = "Give the parallax in mas with --parallax."
+        return 0.0, [note("secular_left_in", summary, advice=advice)]
     return 0.0, []
 
 
 def secular_shift(meta: Metadata, epoch: float, rate: float) -> float:
-    """m/s since the BJD `epoch`, at a `rate` in m/s a year."""
+    """Return the RV change in m/s since the BJD `epoch`, for a `rate` in m/s per year."""
     return rate * (meta.bjd - epoch) / DAYS_PER_YEAR

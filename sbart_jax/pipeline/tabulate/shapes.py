@@ -1,4 +1,4 @@
-"""The scores of the lines' shape, and what they explain of the velocities."""
+"""The line-shape scores of an era, and the RVs corrected for them."""
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from .rows import Row
 
 
 def correct_for_shapes(era: str, rows: list[Row]) -> tuple[Columns, Finding]:
-    """Fill in `rv_corrected` in one era's rows. Returns its part of shapes.csv, sorted by time."""
+    """Fill in `rv_corrected` in one era's rows. Return its part of shapes.csv, and a note."""
     rows = sorted(rows, key=lambda row: row.values["bjd"])
     names = "bjd", "instrument", "night", "rv", "rv_err"
     rvs = {name: np.array([row.values[name] for row in rows]) for name in names}
-    gram, pull = map(np.array, zip(*(row.shapes for row in rows), strict=True))
-    pull[np.isnan(rvs["rv"])] = np.nan
-    scores = shape_scores(Products(gram, pull))
+    gram = np.array([row.shapes.gram for row in rows])
+    projection = np.array([row.shapes.projection for row in rows])
+    projection[np.isnan(rvs["rv"])] = np.nan
+    scores = shape_scores(Products(gram, projection))
     columns, finding = corrected(era, rvs, scores)
     for position, row in enumerate(rows):
         row.values.update({name: values[position] for name, values in columns.items()})
