@@ -1,40 +1,48 @@
-"""The posterior with a second spectrum, by quadrature.
+"""The posterior of a contaminated exposure, by quadrature.
 
-Fraction and offset trade against each other along a thin curved ridge, which no Gaussian fits.
-But at a given offset the model is nearly linear in all else. So the offset and the fraction are
-summed over, and only the other parameters are integrated as Gaussians.
+The contaminant's flux fraction and velocity offset are degenerate along a thin curved ridge, which
+no Gaussian fits. At a fixed offset, however, the model is nearly linear in everything else. The
+offset and the fraction are therefore summed on a grid, and the other parameters are integrated as
+Gaussians.
 """
 
+from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..core.arrays import ByParameter, Scalar
 from ..core.elimination import eliminated, inverse
 from ..core.forward import at_best_columns, map_predictions
 from ..core.light import FRACTION, OFFSET
 from ..core.prediction import Parameter, Prediction
-from ..support.compute import Compute, unstack
+from ..support.compute import Compute
+from .lockstep import Search, run_searches
 from .map_fit import Posterior
 
-_FIRST_OFFSETS, _MOST_OFFSETS, _FRACTIONS = 12, 120, 128
-_REACH = 7.0  # errors of the fraction
+_FIRST_OFFSETS, _MAX_OFFSETS, _FRACTIONS = 12, 120, 128
+_NEW_OFFSETS = 8  # The most that one round of refinement adds.
+_FRACTION_REACH = 7.0  # The fractions span this many errors on each side of the best one.
 _NEGLIGIBLE = 12.0  # nats below the maximum
-_STEEPEST = 1.5  # nats, or errors of the velocity, between two offsets near the maximum
-_LINEAR = 3.0  # errors from the point where the model was made linear
-_MOST_STEPS = 5
+# Near the maximum, neighbouring offsets differ by at most this, in nats or in errors of the RV.
+_MAX_CHANGE = 1.5
+_MAX_WIDTH_RATIO = 2.5  # between neighbouring cells of the grid of offsets
+_LINEAR_RANGE = 3.0  # The linearised model is trusted within this many errors.
+_MAX_GAUSS_NEWTON_STEPS = 5
 
 
-class Slice(NamedTuple):
-    """The posterior at one offset, as a Gaussian in the other parameters for each fraction.
+class OffsetSlice(NamedTuple):
+    """The posterior at one offset: a Gaussian in the other parameters for each fraction.
 
     Attributes:
-        log_mass: Of each cell of fractions, for each m/s of offset.
-        means: The fraction and the offset among them, in their places.
-        covariance: With zeros for those two, and for the parameters that are held.
+        log_mass: The log-probability of each cell of fractions, per m/s of offset.
+        means: The mean of each Gaussian. The fraction and the offset are included.
+        covariance: The Gaussians' covariance. It is zero for the fraction, the offset and the
+            parameters that are held fixed.
     """
 
     log_mass: Float[Any, "*offsets fractions"]
@@ -51,41 +59,45 @@ class Mixture(NamedTuple):
     covariances: Float[np.ndarray, "offsets parameters parameters"]
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the covariance."""
+        """Return the posterior's mean and covariance."""
         mean = np.tensordot(self.weights, self.means)
         away = self.means - mean
         between = np.einsum("kj,kja,kjb->ab", self.weights, away, away)
         return mean, between + np.tensordot(self.weights.sum(axis=1), self.covariances, 1)
 
     def on_the_ridge(self) -> np.ndarray:
-        """The mean at the offset that is nearest to its median. The mean of all can fit badly."""
+        """Return the mean at the median offset. The overall mean can lie off the curved ridge."""
         row = np.searchsorted(self.weights.sum(axis=1).cumsum(), 0.5)
         return np.average(self.means[row], axis=0, weights=self.weights[row])
 
     def span(self) -> tuple[float, float]:
-        """The velocities between which it is not negligible, m/s."""
-        depth = _NEGLIGIBLE + np.log(self.weights / self.weights.max() + 1e-300)
-        reach = np.sqrt(3 * np.maximum(depth, 0) * self.covariances[:, :1, 0])[depth > 0]
-        means = self.means[depth > 0, 0]
+        """Return the velocities, in m/s, outside which the posterior is negligible."""
+        height = _NEGLIGIBLE + np.log(self.weights / self.weights.max() + 1e-300)
+        reach = np.sqrt(3 * np.maximum(height, 0) * self.covariances[:, :1, 0])[height > 0]
+        means = self.means[height > 0, 0]
         return float((means - reach).min()), float((means + reach).max())
 
     def log_density(self, rv: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
-        """Of the velocity alone."""
-        means, own, held = self.means[..., 0], self.covariances[:, :1, 0], self.weights > 1e-14
+        """Return the marginal log-density of the velocity."""
+        means, variances = self.means[..., 0], self.covariances[:, :1, 0]
         within = (self.weights + 1e-300) / (self.weights + 1e-300).sum(axis=1, keepdims=True)
         centres = (within * means).sum(axis=1, keepdims=True)
         spreads = (within * (means - centres) ** 2).sum(axis=1, keepdims=True)
         # Where the grid is coarse, as in the tails, each Gaussian is widened to reach the next.
-        across, along = (np.gradient(a, axis=k) / _STEEPEST for k, a in enumerate((centres, means)))
-        sigma = np.sqrt(np.maximum(np.maximum(own, along**2), across**2 - spreads))[held]
-        level, means = np.log(self.weights[held] / sigma / np.sqrt(2 * np.pi)), means[held]
+        to_next_offset = (np.gradient(centres, axis=0) / _MAX_CHANGE) ** 2 - spreads
+        to_next_fraction = (np.gradient(means, axis=1) / _MAX_CHANGE) ** 2
+        used = self.weights > 1e-14
+        sigma = np.sqrt(np.maximum(np.maximum(variances, to_next_fraction), to_next_offset))[used]
+        level, means = np.log(self.weights[used] / sigma / np.sqrt(2 * np.pi)), means[used]
         return np.array([_log_sum(level - ((x - means) / sigma) ** 2 / 2) for x in rv])
 
     def draws(
         self, count: int, random: np.random.Generator, even: Any = False
     ) -> Float[np.ndarray, "count size"]:
-        """Independent draws, each from anywhere in its cell of the grid. `even` marks the
-        parameters of which only the square counts."""
+        """Return independent draws, each from anywhere in its cell of the grid.
+
+        `even` marks the parameters of which only the square matters. Their draws are positive.
+        """
         from scipy.ndimage import map_coordinates
 
         cells = random.choice(self.weights.size, count, p=self.weights.ravel())
@@ -102,67 +114,31 @@ class Mixture(NamedTuple):
         return np.where(even, abs(drawn), drawn)
 
 
-def at_offset(posterior: Posterior, point: ByParameter, free: Bool[Any, " parameters"]) -> Slice:
-    """At the offset of `point`, about which the model is taken as linear. The parameters that are
-    not `free` are held there."""
-    names, (low, high) = list(posterior.parameters), posterior.limits()
-    fraction, offset = names.index(FRACTION), names.index(OFFSET)
-    others = np.delete(np.arange(len(names)), [fraction, offset])
-    varied, count = np.r_[others, fraction], len(others)
+def integrate_batch(
+    compute: Compute,
+    posterior: Posterior,
+    parameters: Sequence[Mapping[str, Parameter]],
+    starts: Sequence[Mapping[str, float] | None],
+    fineness: float = 1.0,
+) -> list[Mixture | None]:
+    """Integrate the posterior of each exposure of a batch.
 
-    def residuals(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-        at = posterior.named(jnp.asarray(point).at[varied].set(values))
-        return (map_predictions(_whitened, posterior.likelihood, at, posterior.terms),) * 2
+    Args:
+        compute: The devices that hold the batch.
+        posterior: The batch, with a contamination term among its terms.
+        parameters: Each exposure's parameters, on the host.
+        starts: Each exposure's starting values, which include `rv`, or None to skip it. A noise
+            parameter, such as the jitter, is held at its starting value.
+        fineness: The factor by which the grid of offsets is finer than the moments need.
 
-    def log_prior(values: jax.Array) -> Scalar:
-        chosen = [posterior.parameters[names[k]] for k in others]
-        return sum(map(_log_prior, chosen, values), jnp.zeros(()))
-
-    slopes, rest = jax.jacfwd(residuals, has_aux=True)(point[varied])
-    rows = jnp.concatenate([-slopes, rest[..., None]], axis=-1).astype(jnp.float64)
-    products = jnp.einsum("opa,opb->ab", rows, rows)
-    # The others' priors, to second order. None comes out wider than its limits.
-    here, pull = jax.value_and_grad(log_prior)(point[others])
-    regularisation = jnp.diag(12 / (high - low)[others] ** 2) - jax.hessian(log_prior)(
-        point[others]
-    )
-    products = products.at[:count, :count].add(regularisation)
-    products = products.at[:count, -1].add(pull).at[-1, :count].add(pull)
-    counts = jnp.r_[free[others], True, True]
-    products = jnp.where(jnp.outer(counts, counts), products, jnp.diag(1.0 * ~counts))
-    solved, log_determinant = eliminated(products, count)
-    information, push, chi2 = solved[-2, -2], solved[-2, -1], solved[-1, -1]
-
-    error = jnp.maximum(information, high[fraction] ** -2 / 1e4) ** -0.5
-    best = jnp.clip(point[fraction] + push * error**2, 0, high[fraction])
-    first, last = (jnp.clip(best + side * _REACH * error, 0, high[fraction]) for side in (-1, 1))
-    # The cells are finest at the low end, where the prior may be far narrower than the error.
-    u = (jnp.arange(_FRACTIONS) + 0.5) / _FRACTIONS
-    fractions, widths = first + (last - first) * u**3, (last - first) * 3 * u**2 / _FRACTIONS
-    step = fractions - point[fraction]
-    means = jnp.tile(point, (_FRACTIONS, 1)).at[:, fraction].set(fractions)
-    means = means.at[:, others].add(solved[:count, -1] - step[:, None] * solved[:count, -2])
-    among = inverse(products[:count, :count]) * free[others]
-    below, above = ((face[0] - means[:, 0]) / jnp.sqrt(among[0, 0]) for face in (low, high))
-    log_mass = (
-        here
-        - (chi2 - 2 * push * step + information * step**2 + log_determinant) / 2
-        + _log_prior(posterior.parameters[FRACTION], fractions)
-        + _log_prior(posterior.parameters[OFFSET], point[offset])
-        + jax.scipy.special.log_ndtr(jnp.minimum(above, -below))
-        + jnp.log(widths)
-    )
-    return Slice(
-        log_mass, means, jnp.zeros((len(names),) * 2).at[np.ix_(others, others)].set(among)
-    )
-
-
-def _whitened(prediction: Prediction) -> jax.Array:
-    return jax.lax.stop_gradient(jnp.sqrt(prediction.weight)) * at_best_columns(prediction)[1]
-
-
-def _log_prior(parameter: Parameter, value: Any) -> Any:
-    return 0.0 if parameter.prior is None else parameter.prior.log_prob(value)
+    Returns:
+        Each exposure's posterior, or None if it was skipped or is not finite.
+    """
+    searches = [
+        None if start is None else _integrate(own, start, fineness)
+        for own, start in zip(parameters, starts, strict=True)
+    ]
+    return run_searches(compute, at_offset, posterior, searches)
 
 
 def integrate(
@@ -172,90 +148,164 @@ def integrate(
     start: dict[str, float],
     fineness: float = 1.0,
 ) -> Mixture | None:
-    """The posterior of a batch of one exposure, or None if it is not finite.
+    """Integrate the posterior of a batch of one exposure. See `integrate_batch`."""
+    return integrate_batch(compute.single(), one, [parameters], [start], fineness)[0]
 
-    Args:
-        compute: Of the batch.
-        one: With a `SecondLight` among its terms.
-        parameters: Its own, on the host.
-        start: Where to begin, with `rv` at least. An amount of noise is held at its value here.
-        fineness: How many times as many offsets to take as the moments need.
-    """
-    names, single = tuple(parameters), compute.single()
-    low, high = np.array([own[:2] for own in parameters.values()], float).T
-    free, offset = np.array([not own.even for own in parameters.values()]), names.index(OFFSET)
-    first = dict(zip(names, (low + high) / 2, strict=True)) | {FRACTION: 0.0} | start
 
-    def evaluate(point: np.ndarray, at: float, floor: float) -> _Node:
-        """Gauss-Newton steps, unless the offset proves to lie below `floor`."""
-        for _ in range(_MOST_STEPS):
-            point = np.where(np.arange(len(point)) == offset, at, np.clip(point, low, high))
-            node = _node(unstack(single.call(at_offset, one, point[None], free[None]), 1)[0])
-            if not (abs(node.mean - point) > _LINEAR * node.sigma)[node.sigma > 0].any():
-                break
-            if not node.log_mass > floor:
-                break
-            point = node.mean
-        return node
+def at_offset(posterior: Posterior, point: ByParameter) -> OffsetSlice:
+    """Linearise the model about `point`, and return the posterior at that point's offset."""
+    parameters, (low, high) = posterior.parameters, posterior.limits()
+    names = list(parameters)
+    fraction, offset = names.index(FRACTION), names.index(OFFSET)
+    others = np.delete(np.arange(len(names)), [fraction, offset])
+    count, free = len(others), ~posterior.even()[others]
 
-    centre, spread = start.get(OFFSET, first[OFFSET]), (high - low)[offset] / _FIRST_OFFSETS
-    places = centre + spread * np.arange(-_FIRST_OFFSETS, _FIRST_OFFSETS + 1)
-    places = np.unique(np.clip(places, low[offset], high[offset])).tolist()
-    nodes: dict[float, _Node] = {}
-    for at in sorted(places, key=lambda at: abs(at - centre)):
-        floor = max((node.log_mass for node in nodes.values()), default=-np.inf) - 3 * _NEGLIGIBLE
-        nodes[at] = evaluate(np.array([first[name] for name in names]), at, floor)
-    while len(nodes) < fineness * _MOST_OFFSETS and (cell := _coarsest(nodes, fineness)):
-        floor = max(node.log_mass for node in nodes.values()) - 3 * _NEGLIGIBLE
-        middle = (nodes[cell[0]].mean + nodes[cell[1]].mean) / 2
-        nodes[sum(cell) / 2] = evaluate(middle, sum(cell) / 2, floor)
-    offsets = np.array(sorted(nodes))
-    log_mass, means, covariances = map(
-        np.array, zip(*(nodes[x].slice for x in offsets), strict=True)
+    def log_prior(values: jax.Array) -> Scalar:
+        total = jnp.zeros(())
+        for index, value in zip(others, values, strict=True):
+            total += _log_prior(parameters[names[index]], value)
+        return total
+
+    # The rows of the Gram matrix are the other parameters, the fraction and the residual.
+    gram = _linearised_gram(posterior, point, np.r_[others, fraction])
+    # The priors enter to second order. No parameter comes out wider than its limits.
+    prior, prior_gradient = jax.value_and_grad(log_prior)(point[others])
+    precision = jnp.diag(12 / (high - low)[others] ** 2) - jax.hessian(log_prior)(point[others])
+    gram = gram.at[:count, :count].add(precision)
+    gram = gram.at[:count, -1].add(prior_gradient).at[-1, :count].add(prior_gradient)
+    active = np.r_[free, True, True]
+    gram = jnp.where(np.outer(active, active), gram, np.diag(np.where(active, 0.0, 1.0)))
+    solved, log_determinant = eliminated(gram, count)
+    information, score, chi2 = solved[-2, -2], solved[-2, -1], solved[-1, -1]
+
+    limits = low[fraction], high[fraction]
+    error = jnp.maximum(information, high[fraction] ** -2 / 1e4) ** -0.5
+    best = jnp.clip(point[fraction] + score * error**2, *limits)
+    first = jnp.clip(best - _FRACTION_REACH * error, *limits)
+    last = jnp.clip(best + _FRACTION_REACH * error, *limits)
+    # The cells are finest at the low end, where the prior may be far narrower than the error.
+    u = (jnp.arange(_FRACTIONS) + 0.5) / _FRACTIONS
+    fractions, widths = first + (last - first) * u**3, (last - first) * 3 * u**2 / _FRACTIONS
+    step = fractions - point[fraction]
+    means = jnp.tile(point, (_FRACTIONS, 1)).at[:, fraction].set(fractions)
+    means = means.at[:, others].add(solved[:count, -1] - step[:, None] * solved[:count, -2])
+    covariance = inverse(gram[:count, :count]) * free
+    inside_window = jnp.minimum(high[0] - means[:, 0], means[:, 0] - low[0])
+    log_mass = (
+        prior
+        - (chi2 - 2 * score * step + information * step**2 + log_determinant) / 2
+        + _log_prior(parameters[FRACTION], fractions)
+        + _log_prior(parameters[OFFSET], point[offset])
+        + jax.scipy.special.log_ndtr(inside_window / jnp.sqrt(covariance[0, 0]))
+        + jnp.log(widths)
     )
-    if not np.isfinite(log_mass).all():
-        return None
-    cells = np.diff(np.r_[offsets[0], (offsets[1:] + offsets[:-1]) / 2, offsets[-1]])
-    weights = np.exp(log_mass - log_mass.max()) * cells[:, None]
-    return Mixture(names, weights / weights.sum(), means, covariances)
+    padded = jnp.zeros((len(names), len(names))).at[np.ix_(others, others)].set(covariance)
+    return OffsetSlice(log_mass, means, padded)
 
 
-class _Node(NamedTuple):
-    """A slice, and its sum over the fractions."""
+def _linearised_gram(posterior: Posterior, point: ByParameter, varied: np.ndarray) -> jax.Array:
+    """Return the Gram matrix of the model's derivatives by `varied` and, last, the residual."""
 
-    slice: Slice
+    def whitened_residual(prediction: Prediction) -> jax.Array:
+        return jax.lax.stop_gradient(jnp.sqrt(prediction.weight)) * at_best_columns(prediction)[1]
+
+    def residuals(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        at = posterior.named(jnp.asarray(point).at[varied].set(values))
+        found = map_predictions(whitened_residual, posterior.likelihood, at, posterior.terms)
+        return found, found
+
+    jacobian, residual = jax.jacfwd(residuals, has_aux=True)(point[varied])
+    rows = jnp.concatenate([-jacobian, residual[..., None]], axis=-1).astype(jnp.float64)
+    return jnp.einsum("opa,opb->ab", rows, rows)
+
+
+def _log_prior(parameter: Parameter, value: Any) -> Any:
+    return 0.0 if parameter.prior is None else parameter.prior.log_prob(value)
+
+
+class _OffsetNode(NamedTuple):
+    """A slice, with its total log-probability and its moments over the fractions."""
+
+    slice: OffsetSlice
     log_mass: float
     mean: np.ndarray
     sigma: np.ndarray
 
 
-def _node(found: Slice) -> _Node:
+def _integrate(
+    parameters: Mapping[str, Parameter], start: Mapping[str, float], fineness: float
+) -> Search[Mixture | None]:
+    """Begin with an even grid of offsets, and refine it where the posterior has its mass."""
+    names = tuple(parameters)
+    low = np.array([own.low for own in parameters.values()], float)
+    high = np.array([own.high for own in parameters.values()], float)
+    guess = dict(zip(names, (low + high) / 2, strict=True)) | {FRACTION: 0.0} | dict(start)
+    first, offset = np.clip([guess[name] for name in names], low, high), names.index(OFFSET)
+    nodes: dict[float, _OffsetNode] = {}
+
+    def add_nodes(points: dict[float, np.ndarray]) -> Search[None]:
+        """Take Gauss-Newton steps at these offsets, except at any that proves negligible."""
+        for steps_left in reversed(range(_MAX_GAUSS_NEWTON_STEPS)):
+            if not points:
+                return
+            at = np.clip(list(points.values()), low, high)
+            at[:, offset] = list(points)
+            slices = yield at
+            floor = max((n.log_mass for n in nodes.values()), default=-np.inf) - 3 * _NEGLIGIBLE
+            points = {}
+            for row, point in enumerate(at):
+                node = _summarise_slice(jax.tree.map(itemgetter(row), slices))
+                moved = abs(node.mean - point) > _LINEAR_RANGE * node.sigma
+                if steps_left and moved[node.sigma > 0].any() and node.log_mass > floor:
+                    points[point[offset]] = node.mean
+                else:
+                    nodes[point[offset]] = node
+
+    # The start goes first, because it shows which of the other offsets are negligible.
+    yield from add_nodes({first[offset]: first})
+    steps = np.arange(-_FIRST_OFFSETS, _FIRST_OFFSETS + 1) / _FIRST_OFFSETS
+    grid = np.clip(first[offset] + steps * (high - low)[offset], low[offset], high[offset])
+    yield from add_nodes({x: first for x in grid if x not in nodes})
+    while len(nodes) < fineness * _MAX_OFFSETS and (cells := _coarse_cells(nodes, fineness)):
+        yield from add_nodes({(a + b) / 2: (nodes[a].mean + nodes[b].mean) / 2 for a, b in cells})
+    return _as_mixture(names, nodes)
+
+
+def _summarise_slice(found: OffsetSlice) -> _OffsetNode:
     total = _log_sum(found.log_mass)
     weights = np.exp(found.log_mass - total)
     mean = found.means[0] + weights @ (found.means - found.means[0])
     variance = weights @ (found.means - mean) ** 2 + np.diag(found.covariance)
-    return _Node(found, total, mean, np.sqrt(variance))
+    return _OffsetNode(found, total, mean, np.sqrt(variance))
 
 
-def _coarsest(nodes: dict[float, _Node], fineness: float) -> tuple[float, float] | None:
-    """The two neighbouring offsets between which another is needed most, if any is."""
+def _coarse_cells(nodes: dict[float, _OffsetNode], fineness: float) -> list[tuple[float, float]]:
+    """Return the pairs of neighbouring offsets that need another between them, heaviest first."""
     offsets = sorted(nodes)
     level, rv, sigma = np.array(
         [(nodes[x].log_mass, nodes[x].mean[0], nodes[x].sigma[0]) for x in offsets]
     ).T
-    change = np.hypot(np.diff(level), np.diff(rv) / np.minimum(sigma[1:], sigma[:-1]))
-    # A cell whose ends agree can still hide a peak, but then it is wider than its neighbour.
     widths = np.diff(offsets)
-    uneven = widths / np.minimum(np.r_[widths[1:], np.inf], np.r_[np.inf, widths[:-1]]) / 2.5
     mass = np.maximum(level[1:], level[:-1]) + np.log(widths)
     depth = mass.max() - mass
-    need = np.maximum(fineness * change / _STEEPEST / (1 + depth / 3), uneven) * (
-        depth < _NEGLIGIBLE
-    )
-    if not need.max() > 1:
+    change = np.hypot(np.diff(level), np.diff(rv) / np.minimum(sigma[1:], sigma[:-1]))
+    is_steep = fineness * change > _MAX_CHANGE * (1 + depth / 3)
+    # A cell whose ends agree can still hide a peak, but then it is wider than its neighbour.
+    neighbour = np.minimum(np.r_[widths[1:], np.inf], np.r_[np.inf, widths[:-1]])
+    is_wide = widths > _MAX_WIDTH_RATIO * neighbour
+    coarse = np.flatnonzero((is_steep | is_wide) & (depth < _NEGLIGIBLE))
+    heaviest = coarse[np.argsort(depth[coarse])][:_NEW_OFFSETS]
+    return [(offsets[cell], offsets[cell + 1]) for cell in heaviest]
+
+
+def _as_mixture(names: tuple[str, ...], nodes: dict[float, _OffsetNode]) -> Mixture | None:
+    offsets = np.array(sorted(nodes))
+    slices = jax.tree.map(lambda *leaves: np.stack(leaves), *(nodes[x].slice for x in offsets))
+    if not np.isfinite(slices.log_mass).all():
         return None
-    cell = int(np.argmin(np.where(need > 1, depth, np.inf)))
-    return offsets[cell], offsets[cell + 1]
+    widths = np.diff(np.r_[offsets[0], (offsets[1:] + offsets[:-1]) / 2, offsets[-1]])
+    weights = np.exp(slices.log_mass - slices.log_mass.max()) * widths[:, None]
+    return Mixture(names, weights / weights.sum(), slices.means, slices.covariance)
 
 
 def _log_sum(values: np.ndarray) -> float:
