@@ -28,6 +28,7 @@ class Builder(ABC):
         KEEPS_FOLDS: Whether exposures can be taken out again.
         LOG_RATIO: Whether the paper's test for outliers applies too.
         reference: (orders, pixels) ln λ of the best exposure, in the star's frame.
+        noise_length: The number of knots over which the noise is correlated.
     """
 
     TELLURICS: ClassVar[str]
@@ -36,8 +37,14 @@ class Builder(ABC):
     LOG_RATIO: ClassVar = False
 
     def __init__(
-        self, compute: Compute, knots: Knots, by_fold: bool, reference: np.ndarray | None = None
+        self,
+        compute: Compute,
+        knots: Knots,
+        by_fold: bool,
+        reference: np.ndarray | None = None,
+        noise_length: float = 0.0,
     ) -> None:
+        self.noise_length = noise_length
         self.compute, self.knots, self.reference = compute, knots, reference
         self.by_fold = by_fold and self.KEEPS_FOLDS
         self.sums: dict[int, Any] = {}

@@ -42,6 +42,7 @@ class Recipe:
         stellar_mask: Ranges of ln λ in the star's frame.
         orders: Those that the series uses; None until they are chosen.
         noise_scale: The factor on the files' errors.
+        noise_length: The σ in ln λ of the kernel that correlates the noise, or None if it is white.
         line_width: Of the star's lines in m/s if they are broad, or else 0.
         response: (orders, pixels), the detector's, which the flux is divided by.
         own_blazes: Whether an exposure's own blaze takes the place of `response`.
@@ -63,6 +64,7 @@ class Recipe:
     stellar_mask: np.ndarray = field(default_factory=_no_ranges)
     orders: list[int] | None = None
     noise_scale: float = 1.0
+    noise_length: float | None = None
     line_width: float = 0.0
     response: np.ndarray | None = None
     own_blazes: bool = False
@@ -84,6 +86,10 @@ class Recipe:
         if self.noise_scale != 1:
             error = self.noise_scale * error
         return pixels._replace(flux=flux, error=error, good=good, blaze=None)
+
+    def noise_length_in(self, step: float) -> float:
+        """Return `noise_length` in knots that lie `step` apart, or 0 for white noise."""
+        return (self.noise_length or 0.0) / step
 
     def as_json(self) -> str:
         """All but the response and the starts, which are stored as images."""

@@ -22,6 +22,7 @@ _NEIGHBOURS = 4  # Orders on each side whose spectra are pooled.
 _FREQUENCY = 2 * np.pi * np.fft.rfftfreq(_SEGMENT)
 _CUTOFFS = np.geomspace(0.08, _NOISE_BAND[0], 120)
 _DEFAULT_CUTOFF = 1.5
+_LEAST_NOISE_POWER = 0.02  # Real interpolation kernels leave more than a Gaussian's tail does.
 
 
 def _data_response(frequency: np.ndarray) -> np.ndarray:
@@ -61,16 +62,21 @@ def power_spectra(
 
 
 def choose_regularisation(
-    coefficients: HostKnots, known: HostKnotFlags, weight: HostKnots
+    coefficients: HostKnots, known: HostKnotFlags, weight: HostKnots, noise_length: float = 0.0
 ) -> Float[np.ndarray, " orders"]:
-    """The (orders,) strength, from (orders, knots) arrays of a fit with the probe strength."""
+    """The (orders,) strength, from (orders, knots) arrays of a fit with the probe strength.
+
+    Noise that is correlated over `noise_length` knots has more power at low frequencies than in
+    the band where it is measured.
+    """
     power, count = power_spectra(coefficients, known, weight)
     orders = np.arange(len(power))
     pooling = np.abs(orders[:, None] - orders) <= _NEIGHBOURS
     power, count = pooling @ power, pooling @ count
     in_band = (_NOISE_BAND[0] <= _FREQUENCY) & (_NOISE_BAND[1] >= _FREQUENCY)
-    floor = power[:, in_band].mean(axis=1, keepdims=True)
-    signal = np.where(_NOISE_BAND[0] > _FREQUENCY, power - floor, 0)
+    colour = np.maximum(np.exp(-((noise_length * _FREQUENCY) ** 2)), _LEAST_NOISE_POWER)
+    noise = power[:, in_band].mean(axis=1, keepdims=True) * colour / colour[in_band].mean()
+    signal = np.where(_NOISE_BAND[0] > _FREQUENCY, power - noise, 0)
     passed = gain(regularisation_for(_CUTOFFS))
-    error = signal @ (_FREQUENCY * (1 - passed)).T ** 2 + floor * (passed**2 @ _FREQUENCY**2)
+    error = signal @ (_FREQUENCY * (1 - passed)).T ** 2 + noise @ (_FREQUENCY * passed).T ** 2
     return regularisation_for(np.where(count > 0, _CUTOFFS[error.argmin(axis=1)], _DEFAULT_CUTOFF))

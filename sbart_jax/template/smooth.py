@@ -22,6 +22,12 @@ _MARGIN = 2.5e-4  # ln λ beyond each end of the reference exposure: 75 km/s, mo
 _BLOCK = 256  # knots
 
 
+def pixel_step(pixels: Pixels) -> float:
+    """Return the typical width of a pixel in ln λ."""
+    rows = pixels.log_wavelength[pixels.good.any(axis=1)]
+    return float(np.median(rows[:, -1] - rows[:, 0]) / (rows.shape[1] - 1))
+
+
 def knots_for(reference: Pixels, shift: float, resolution: float, line_width: float) -> Knots:
     """Knots that cover an exposure whose star is shifted by `shift` in ln λ.
 
@@ -29,9 +35,8 @@ def knots_for(reference: Pixels, shift: float, resolution: float, line_width: fl
     """
     rows = reference.log_wavelength
     spans = rows[:, -1] - rows[:, 0]
-    pixel = np.median(spans[reference.good.any(axis=1)]) / (rows.shape[1] - 1)
     # Knots finer than the pixels would leave a single night's fit undetermined.
-    step = max(1 / (_KNOTS_PER_FWHM * resolution), 1.05 * pixel)
+    step = max(1 / (_KNOTS_PER_FWHM * resolution), 1.05 * pixel_step(reference))
     # In powers of two, so that few shapes need compiling.
     step *= 2 ** int(math.log2(max(line_width / SPEED_OF_LIGHT / _KNOTS_PER_LINE / step, 1)))
     size = _BLOCK * math.ceil((spans.max() + 2 * _MARGIN) / step / _BLOCK)
@@ -69,7 +74,10 @@ def _density(weight: HostKnots) -> HostKnots:
 
 
 def solve(
-    compute: Compute, total: Equations, regularisation: Float[np.ndarray, " orders"] | None = None
+    compute: Compute,
+    total: Equations,
+    regularisation: Float[np.ndarray, " orders"] | None = None,
+    noise_length: float = 0.0,
 ) -> tuple[Curve, SplineFit]:
     """The posterior from summed equations. Without a `regularisation`, the data choose it."""
     band, right = (np.asarray(part, np.float32) for part in total)
@@ -84,7 +92,7 @@ def solve(
     if regularisation is None:
         probe = fit(np.full(len(band), PROBE_REGULARISATION))
         regularisation = choose_regularisation(
-            np.asarray(probe.coefficients), np.isfinite(probe.variance), weight
+            np.asarray(probe.coefficients), np.isfinite(probe.variance), weight, noise_length
         )
     return fit(regularisation), SplineFit(band, regularisation, density)
 
@@ -101,7 +109,9 @@ class SmoothBuilder(Builder):
         )
 
     def finish(self) -> Built:
-        curve, fit = solve(self.compute, unstack(self.total(), 1)[0])
+        curve, fit = solve(
+            self.compute, unstack(self.total(), 1)[0], noise_length=self.noise_length
+        )
         return Built(self.knots, curve, fit, self.without_folds(curve, fit))
 
     def without_folds(self, curve: Curve, fit: SplineFit | None) -> dict[int, LeftOut]:

@@ -27,7 +27,7 @@ def chi(result, simulated):
 @pytest.mark.parametrize("snr", [30, 300])
 def test_the_width_of_the_lines_is_found(vsini, snr):
     pixels = to_pixels(simulation(vsini=vsini, snr=snr, epochs=1, tellurics=False).exposures()[0])
-    width = line_width(pixels, pixels.good)
+    width = line_width([pixels])
     assert width < 12e3 if vsini < 5e3 else 0.6 * vsini < width < 2 * vsini
 
 

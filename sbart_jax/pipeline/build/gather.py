@@ -57,7 +57,13 @@ class Gatherer:
         settings, count = era.settings, len(expected)
         by_fold = settings.leave_one_out and (settings.folds < count or count <= _MOST_HELD)
         self.era = era
-        self.builder = KINDS[settings.template[0]](era.compute, frame.knots, by_fold, reference)
+        self.builder = KINDS[settings.template[0]](
+            era.compute,
+            frame.knots,
+            by_fold,
+            reference,
+            era.recipe.noise_length_in(frame.knots.step),
+        )
         self.folds = {index: k % settings.folds for k, index in enumerate(sorted(expected))}
         self.members: dict[int, Member] = {}
 

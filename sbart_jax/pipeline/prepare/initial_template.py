@@ -14,7 +14,7 @@ from ...spectra.pixels import Pixels
 from ...support.constants import log_factor
 from ...template import smooth
 from ...template.coarse import CoarseSearch
-from ...template.noise import ResidualPair, noise_scale
+from ...template.noise import MeasuredNoise, ResidualPair, measure_noise
 from ...template.record import Knots
 from ..align import Frame, known_coefficients
 from ..era import Era
@@ -53,8 +53,8 @@ def match(era: Era, examples: dict[int, Pixels]) -> Match:
 
 def make_initial_template(
     era: Era, examples: dict[int, Pixels], found: Match
-) -> tuple[Frame, float]:
-    """The seed, and the factor that the exposures' errors need."""
+) -> tuple[Frame, MeasuredNoise]:
+    """Return the initial template, and the noise that its residuals show."""
     knots, velocities, regularisation = found
 
     def fit_alone(index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -64,10 +64,10 @@ def make_initial_template(
 
     alone, bands = zip(*era.compute.map(fit_alone, velocities), strict=True)
     curves = _on_one_continuum(np.array(alone))
-    scale = _noise_scale(era, examples, found, curves)
-    band = _MEDIAN_EFFICIENCY / scale**2 * np.sum(bands, axis=0)
+    noise = _noise(era, examples, found, curves)
+    band = _MEDIAN_EFFICIENCY / noise.scale**2 * np.sum(bands, axis=0)
     curve = _smoothed(era, _median(curves), band, regularisation / len(curves))
-    return Frame(knots, curve, 0.0, next(iter(velocities.values()))), scale
+    return Frame(knots, curve, 0.0, next(iter(velocities.values()))), noise
 
 
 def _equations(era: Era, index: int, pixels: Pixels, knots: Knots, velocity: float) -> Equations:
@@ -89,7 +89,9 @@ def _match(era: Era, reference: int, examples: dict[int, Pixels]) -> Match:
         examples[reference], log_factor(own), era.resolution, era.recipe.line_width
     )
     alone = _equations(era, reference, examples[reference], knots, own)
-    curve, fit = smooth.solve(era.compute, alone)
+    curve, fit = smooth.solve(
+        era.compute, alone, noise_length=era.recipe.noise_length_in(knots.step)
+    )
     search = CoarseSearch(knots, curve, era.recipe.line_width)
     velocities = {reference: own}
     for index, pixels in examples.items():
@@ -104,10 +106,12 @@ def _match(era: Era, reference: int, examples: dict[int, Pixels]) -> Match:
     return Match(knots, velocities, fit.regularisation)
 
 
-def _noise_scale(era: Era, examples: dict[int, Pixels], found: Match, curves: np.ndarray) -> float:
+def _noise(
+    era: Era, examples: dict[int, Pixels], found: Match, curves: np.ndarray
+) -> MeasuredNoise:
     """From the residuals of the best-known orders, where no telluric line was divided out."""
     if len(curves) < 2:
-        return 1.0
+        return MeasuredNoise()
     covered = np.isfinite(curves[:, :, ::16]).all(axis=0).sum(axis=1)
     well_known = np.flatnonzero(covered >= 0.7 * covered.max())
     orders = well_known[np.unique(np.linspace(0, len(well_known) - 1, _NOISE_ORDERS).astype(int))]
@@ -126,7 +130,7 @@ def _noise_scale(era: Era, examples: dict[int, Pixels], found: Match, curves: np
             level = np.nansum(model * pixels.flux, axis=1) / (np.nansum(model**2, axis=1) + 1e-30)
             pair.append((pixels.flux - level[:, None] * model) / pixels.error)
         residuals.append(ResidualPair(*pair))
-    return noise_scale(residuals, era.metas[0].error_inflation)
+    return measure_noise(residuals, era.metas[0].error_inflation)
 
 
 def _on_one_continuum(curves: np.ndarray) -> np.ndarray:

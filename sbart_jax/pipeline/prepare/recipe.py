@@ -13,6 +13,7 @@ from ...support.findings import Finding, note, warning
 from ...template import KINDS
 from ...template.line_width import line_width
 from ...template.recipe import Recipe, as_response
+from ...template.smooth import pixel_step
 from ..acceptance import LOW_SNR, TOO_FAINT
 from ..align import Frame, known_coefficients
 from ..era import Era, NoUsableExposure, ranked
@@ -47,7 +48,12 @@ def prepare(
     examples = {index: era.recipe.deblazed(pixels) for index, pixels in raw.items()}
     precompile(era, next(iter(examples.values())))
     alone, examples, found, findings = _without_tellurics(era.single, examples)
-    seed, scale = make_initial_template(alone, examples, found)
+    seed, (scale, length) = make_initial_template(alone, examples, found)
+    if length:
+        # That template was smoothed as if the noise were white, so it has kept much of the noise.
+        alone = alone.with_recipe(noise_length=length * pixel_step(next(iter(examples.values()))))
+        found = match(alone, examples)
+        seed, (scale, _) = make_initial_template(alone, examples, found)
     era = replace(alone, compute=era.compute).with_recipe(noise_scale=scale)
     findings += on_noise(era, "the spectra")
     if (snr := max(map(best_snr, examples.values())) / scale) < LOW_SNR:
@@ -92,8 +98,12 @@ def _without_tellurics(
 
 
 def _width(era: Era, examples: dict[int, Pixels]) -> float:
-    index, best = next(iter(examples.items()))
-    return line_width(best, era.masks.for_search(best, era.metas[index].berv))
+    return line_width(
+        [
+            pixels._replace(good=era.masks.for_search(pixels, era.metas[index].berv))
+            for index, pixels in examples.items()
+        ]
+    )
 
 
 def _matched(era: Era, examples: dict[int, Pixels]) -> tuple[Era, Match]:
