@@ -13,6 +13,7 @@ __all__ = [
     "Settings",
     "Simulation",
     "Template",
+    "joint_model",
     "likelihoods",
     "load",
     "run",
@@ -21,6 +22,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from .pipeline.joint import joint_model
     from .pipeline.likelihoods import likelihoods, series
     from .pipeline.run import run
     from .results.result import Result, load
@@ -41,6 +43,7 @@ _HOMES = {
     "Settings": "support.settings",
     "Simulation": "simulate.simulation",
     "Template": "template.template",
+    "joint_model": "pipeline.joint",
     "likelihoods": "pipeline.likelihoods",
     "load": "results.result",
     "run": "pipeline.run",

@@ -1,0 +1,1 @@
+"""The fully Bayesian model: all exposures at once, with the template integrated out."""
