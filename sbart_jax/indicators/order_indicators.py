@@ -26,6 +26,20 @@ class OrderValues(NamedTuple):
     width_information: np.ndarray
 
 
+def error_from_scatter(orders: OrderValues) -> float:
+    """Return the error of the orders' weighted mean RV in m/s, estimated from their scatter.
+
+    This is SERVAL's RV error, √(Σ w (v − v̄)² / ((n − 1) Σ w)) for n orders with weights w. It
+    is NaN for fewer than two orders.
+    """
+    used = np.isfinite(orders.rv) & (orders.information > 0)
+    if used.sum() < 2:
+        return math.nan
+    rv, weight = orders.rv[used], orders.information[used]
+    variance = np.average((rv - np.average(rv, weights=weight)) ** 2, weights=weight)
+    return math.sqrt(variance / (len(rv) - 1))
+
+
 def chromatic_index(orders: OrderValues) -> tuple[float, float]:
     """Return the slope of the orders' RVs against ln λ (CRX) and its error, in m/s per neper."""
     used = np.isfinite(orders.rv) & (orders.information > 0)

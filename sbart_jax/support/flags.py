@@ -180,7 +180,12 @@ _FROM_THE_DIAGNOSTICS = (
         "order_group_offset",
         "In {exposures}, a group of adjacent orders gives a different RV from the other orders.",
         action=_KEPT,
-        advice="Find the orders in orders.csv, and exclude their wavelengths with --mask-ranges.",
+        explanation="The likely cause is a wrong wavelength solution or fringes on one detector. "
+        "Only differences are measured, so the fault may instead lie in the other orders, or in "
+        "the other exposures.",
+        advice="Look up the wavelengths of those orders in orders.csv, and exclude them with "
+        "--mask-ranges START:END (in Å). If the offset changed once, at a known date, use "
+        "--era-dates instead.",
     ),
     note(
         "second_light",
@@ -225,6 +230,7 @@ _FROM_THE_DIAGNOSTICS = (
     warning(
         "follows_berv",
         "The RVs correlate with BERV.",
+        action=_KEPT,
         explanation="The likely cause is telluric lines, the blaze or a detector pattern in the "
         "template. An orbit of about a year has the same effect. orders.csv shows which orders "
         "have the trend.",
@@ -234,6 +240,7 @@ _FROM_THE_DIAGNOSTICS = (
     warning(
         "follows_water",
         "The RVs correlate with the precipitable water vapour (PWV).",
+        action=_KEPT,
         explanation="The likely cause is residuals of the telluric correction.",
         advice="Compare with a run with --tellurics builtin, or include the column water as a "
         "linear term in your orbit fit.",
@@ -241,6 +248,7 @@ _FROM_THE_DIAGNOSTICS = (
     warning(
         "follows_airmass",
         "The RVs correlate with the airmass.",
+        action=_KEPT,
         explanation="The likely cause is the atmospheric dispersion corrector, telluric lines, or "
         "an exposure midpoint that is not flux-weighted. The first also shows in the column crx.",
         advice="Include the column airmass as a linear term in your orbit fit.",
@@ -248,6 +256,7 @@ _FROM_THE_DIAGNOSTICS = (
     warning(
         "follows_snr",
         "The RVs correlate with the S/N.",
+        action=_KEPT,
         explanation="The likely cause is charge-transfer inefficiency (CTI) in the detector, or a "
         "background that matters more in faint exposures.",
         advice="Include 1/snr as a linear term in your orbit fit, or drop the faintest exposures "
