@@ -10,7 +10,7 @@ from typing import Any
 
 from ..simulate.options import Scenario
 from ..support.options import suggestion
-from ..support.settings import Settings
+from ..support.settings import EXPORT_FORMATS, Settings
 from ..support.version import __version__
 from ..support.wording import cli_flag
 
@@ -156,7 +156,54 @@ def _add_run(commands: Any) -> None:
         example="run spectra/ --out results/ --report",
         out="The folder to write the result to.",
     )
+    common.add_argument(
+        "--append",
+        action="store_true",
+        help="Add the new exposures to the result in --out, using its template and settings. "
+        "The earlier RVs do not change.",
+    )
     _add_run_options(parser, common)
+
+
+def _add_export(commands: Any) -> None:
+    parser, common = _command(
+        commands,
+        "export DIR",
+        "Write a result's RVs or spectra for other programs.",
+        details="No RV is measured again.",
+        example="export results/ --format rdb,radvel --drop-flagged",
+        out="The folder to write to. Default: DIR.",
+        needs_out=False,
+    )
+    parser.add_argument("folder", metavar="DIR", help="A folder written by sbart-jax run.")
+    common.add_argument(
+        "--format",
+        "--export",
+        dest="formats",
+        action="append",
+        metavar="NAME",
+        help=f"Any of csv, {', '.join(EXPORT_FORMATS)} and spectra, separated by commas. "
+        "Default: csv.",
+    )
+    common.add_argument(
+        "--drop-flagged",
+        action="store_true",
+        help="Leave out the exposures that have a warning. The tables are named rvs_unflagged.",
+    )
+    common.add_argument(
+        "--bin-nightly", dest="nightly", action="store_true", help="Write one row for each night."
+    )
+    common.add_argument(
+        "--export-corrected",
+        dest="corrected",
+        action="store_true",
+        help="In the files for orbit-fitting programs, write rv_corrected in place of rv.",
+    )
+    common.add_argument(
+        "--source",
+        metavar="PATH",
+        help="For --format spectra: the folder or table of the spectra, if they have moved.",
+    )
 
 
 def _add_survey(commands: Any) -> None:
@@ -180,6 +227,12 @@ def _add_survey(commands: Any) -> None:
         metavar="ADDRESS",
         help="Run the stars on the Dask cluster at this address. Its workers must see the same "
         "files.",
+    )
+    common.add_argument(
+        "--worker-timeout",
+        type=float,
+        metavar="SECONDS",
+        help="Stop if the cluster has no worker for this long. Default: 60.",
     )
     common.add_argument(
         "--star-settings",
@@ -292,7 +345,15 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     commands = main.add_subparsers(
         title="commands", dest="command", required=True, metavar="COMMAND"
     )
-    for add in (_add_run, _add_report, _add_survey, _add_nzp, _add_demo, _add_simulate):
+    for add in (
+        _add_run,
+        _add_report,
+        _add_export,
+        _add_survey,
+        _add_nzp,
+        _add_demo,
+        _add_simulate,
+    ):
         add(commands)
     return main, commands.choices
 
@@ -321,6 +382,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             hint = hint or f". sbart-jax {arguments.command} --help lists the options."
             parser.error(f"{word} is not an option of this command{hint}")
         arguments.paths.append(word)
-    if hasattr(arguments, "export"):
-        arguments.export = [name for names in arguments.export for name in names.split(",")]
+    for option in ("export", "formats"):
+        if given := getattr(arguments, option, None):
+            setattr(arguments, option, [name for names in given for name in names.split(",")])
     return arguments

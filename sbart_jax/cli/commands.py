@@ -1,12 +1,16 @@
 """One function for each command. Each imports only what it needs, which keeps `--help` quick."""
 
 from collections import Counter
+from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
 
+from ..support.wording import listing, plural
 
-def run(out: str, report: bool = False, **arguments: Any) -> int:
+
+def run(out: str, **arguments: Any) -> int:
+    """Measure one star, and print the verdict."""
     import numpy as np
 
     from ..pipeline.run import run
@@ -15,26 +19,59 @@ def run(out: str, report: bool = False, **arguments: Any) -> int:
     written = [Path(out) / "rvs.csv"]
     if result.line_table:
         written.append(Path(out) / "lines.csv")
-    if report:
+    if arguments.get("report"):
         written.append(Path(out) / "report.html")
-        result.write_report(written[-1], overwrite=arguments.get("overwrite", False))
     print(repr(result))
-    if "warning" in result.tables["findings"]["severity"]:
-        print(f"The causes and the files' names are in {Path(out) / 'findings.csv'}")
-    print(f"Wrote {' and '.join(map(str, written))}")
+    if "warning" in result.tables.get("findings", {}).get("severity", ()):
+        print(f"The causes and the affected files are listed in {Path(out) / 'findings.csv'}")
+    print(f"Wrote {listing(written)}")
     return 0 if np.isfinite(result.tables["rvs"]["rv"]).any() else 1
 
 
+def export(
+    folder: str,
+    out: str | None = None,
+    *,
+    formats: Sequence[str] = (),
+    overwrite: bool = False,
+    source: str | None = None,
+    **options: bool,
+) -> int:
+    """Export a stored result. The `options` are those of `ExportRequest`."""
+    from ..results.result import load
+    from ..results.saving import export_result
+    from ..tables.exports import ExportRequest
+    from ..tables.findings import flagged_rows
+    from ..tables.record import findings_of
+
+    result, request = load(folder), ExportRequest(tuple(formats or ["csv"]), **options)
+    destination = Path(out or folder)
+    paths = export_result(
+        result, destination, request, overwrite=overwrite, refresh=True, source=source
+    )
+    if request.drop_flagged:
+        rvs = result.tables["rvs"]
+        flagged = flagged_rows(findings_of(result), rvs)
+        print(f"Left out {plural(len(flagged), 'flagged exposure')} of {len(rvs['bjd'])}.")
+    written = [str(path) for path in paths if path.parent == destination]
+    if spectra := len(paths) - len(written):
+        written.append(f"{plural(spectra, 'file')} in {destination / 'spectra'}")
+    print(f"Wrote {listing(written) or 'no file, because no exposure with an RV remains'}")
+    return 0 if paths else 1
+
+
 def survey(out: str, **arguments: Any) -> int:
+    """Measure every star of an archive."""
     from ..surveys.survey import survey
 
     statuses = Counter(survey(out=out, progress=True, **arguments)["status"])
-    tally = ", ".join(f"{number} {status}" for status, number in statuses.items())
-    print(f"{statuses.total()} stars: {tally}\nWrote {Path(out) / 'survey.csv'}")
+    counts = ", ".join(f"{number} {status}" for status, number in statuses.items())
+    print(f"{plural(statuses.total(), 'star')}: {counts}\nWrote {Path(out) / 'survey.csv'}")
     return 1 if statuses["failed"] else 0
 
 
 def simulate(out: str, overwrite: bool = False, **options: Any) -> int:
+    """Write simulated spectra."""
     from ..simulate.simulation import Simulation
 
     simulation = Simulation(**options)
@@ -44,22 +81,28 @@ def simulate(out: str, overwrite: bool = False, **options: Any) -> int:
 
 
 def report(folder: str, out: str | None = None, overwrite: bool = False) -> int:
+    """Write the report of a stored result."""
     from ..results.result import load
+    from ..results.saving import add_report
+    from ..tables.storage import REPORT, result_folder
 
-    path = Path(out or Path(folder) / "report.html")
-    # The result's own report holds nothing that cannot be made again.
-    load(folder).write_report(path, overwrite=overwrite or out is None)
+    result, path = load(folder), Path(out or Path(folder) / REPORT)
+    if out is None:
+        add_report(result, result_folder(Path(folder)))
+    else:
+        result.write_report(path, overwrite=overwrite)
     print(f"Wrote {path}")
     return 0
 
 
 def nzp(out: str, corrected: bool = False, overwrite: bool = False, **arguments: Any) -> int:
+    """Find nightly zero points."""
     from ..analysis import nightly_zero_points
 
     found = nightly_zero_points(**arguments)
     found.save(out, corrected=corrected, overwrite=overwrite)
     for era, nights, scatter in found.eras.iterrows():
-        print(f"{era}: {nights} nights, weighted scatter {scatter:.2f} m/s")
+        print(f"{era}: {plural(nights, 'night')}, weighted scatter {scatter:.2f} m/s")
     print(f"Wrote {Path(out) / 'nzp.csv'}")
     return 0
 

@@ -92,6 +92,14 @@ class Likelihood:
     def __len__(self) -> int:
         return len(self._fields)
 
+    def count(self, value: Any) -> int:
+        """Return how many of the first four fields equal `value`, as a tuple does."""
+        return tuple(self).count(value)
+
+    def index(self, value: Any, start: int = 0, stop: int = 4) -> int:
+        """Return the position of `value` among the first four fields, as a tuple does."""
+        return tuple(self).index(value, start, stop)
+
 
 def knot_shift(likelihood: Likelihood, velocity: ArrayLike) -> Array:
     """How many knots the template moves between the starting velocity and `velocity` (m/s)."""

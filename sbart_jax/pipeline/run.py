@@ -18,12 +18,12 @@ from ..support.log import log
 from ..support.settings import Settings, resolve_settings
 from ..tables.findings import in_verdict
 from ..tables.record import findings_of
-from ..tables.storage import check_destination
 from .build import build, rebuilt
 from .build.plan import Plan
+from .destination import Destination, reduce_into
 from .era import Era, NoUsableExposure, make_era
 from .frame_check import check_frames
-from .inputs import Group, Inputs, read_inputs
+from .inputs import Group, Inputs
 from .measure import Keep, measure
 from .measure.comb import past_comb
 from .measure.excerpts import excerpts
@@ -44,6 +44,8 @@ def run(
     out: PathLike | None = None,
     settings: Settings | PathLike | None = None,
     overwrite: bool = False,
+    append: bool = False,
+    report: bool = False,
     progress: bool = False,
     terms: Term | Sequence[Term] = (),
     **options: Any,
@@ -55,6 +57,9 @@ def run(
         out: A folder to write the result to.
         settings: A `Settings`, or a TOML file of them.
         overwrite: Whether a result that is already in `out` may be replaced.
+        append: Whether to add the exposures to the result in `out`, using its templates and
+            settings. The whole result is returned.
+        report: Whether to write report.html too.
         progress: Whether to show progress bars on a terminal.
         terms: Your own `sbart_jax.model.Term`s. Their parameters are fitted to each exposure with
             the velocity, and become columns.
@@ -64,7 +69,9 @@ def run(
         InputError: If a setting is wrong, the inputs are ambiguous, or no spectrum is usable.
     """
     chosen = resolve_settings(settings, options)
-    return run_and_save(paths, chosen, as_terms(terms), out, overwrite, progress)
+    return run_and_save(
+        paths, chosen, as_terms(terms), out, overwrite, progress, append=append, report=report
+    )
 
 
 def run_and_save(
@@ -75,15 +82,22 @@ def run_and_save(
     overwrite: bool,
     progress: bool,
     watch: Callable[[Batch], None] | None = None,
+    *,
+    append: bool = False,
+    report: bool = False,
 ) -> Result:
     """`run` with its settings resolved. See `run_inputs` for `watch`."""
     if terms and (settings.method == "classical" or settings.precision != "float64"):
         raise InputError("terms need precision float64, and a method other than classical")
-    if out is not None:
-        check_destination(Path(out), overwrite)
-    result = run_inputs(read_inputs(paths, settings), terms, progress, out, watch)
-    if out is not None:
-        result.save(out, overwrite=overwrite)
+    folder = None if out is None else Path(out)
+    destination = Destination(folder=folder, overwrite=overwrite, append=append, report=report)
+    result = reduce_into(
+        destination,
+        paths,
+        settings,
+        terms,
+        lambda inputs: run_inputs(inputs, terms, progress, out, watch),
+    )
     for finding in findings_of(result):
         # Nearly every run has the note that it left `rv_corrected` alone.
         is_routine = finding.kind == "line_shapes" and math.isnan(finding.size)

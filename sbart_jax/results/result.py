@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Result(ResultRecord):
-    """The velocities of one star, and all that led to them. Made by `run` and `load`.
+    """The RVs of one star, with their templates and findings. `run` and `load` return one.
 
     Attributes:
         templates: The template of each era, by the era's name.
@@ -39,12 +39,12 @@ class Result(ResultRecord):
 
     @property
     def notices(self) -> list[str]:
-        """Everything that users should know about this result, in plain words."""
+        """The full text of every warning and note."""
         return self.record["notices"]
 
     @property
     def verdict(self) -> list[str]:
-        """Whether the velocities can be trusted, then each reason for doubt with its remedy."""
+        """A line that says whether the RVs can be trusted, then each warning with its remedy."""
         return verdict(self)
 
     @cached_property
@@ -54,7 +54,7 @@ class Result(ResultRecord):
 
     @cached_property
     def table(self) -> "Table":
-        """One row an exposure, in order of time: the content of rvs.csv, with units."""
+        """One row for each exposure, in order of time: the content of rvs.csv, with units."""
         return as_table(self.tables["rvs"], self.record.get("units"), star=self.star)
 
     @cached_property
@@ -64,9 +64,9 @@ class Result(ResultRecord):
 
     @cached_property
     def shapes(self) -> "Table":
-        """The scores of the lines' shape, in the rows of `table`: the content of shapes.csv."""
+        """The line-shape scores, in the rows of `table`: the content of shapes.csv."""
         if "shapes" not in self.tables:
-            raise InputError("this result is older than the scores of the lines' shape")
+            raise InputError("This result is older than the line-shape scores. Run it again.")
         return as_table(self.tables["shapes"], star=self.star)
 
     @cached_property
@@ -82,18 +82,18 @@ class Result(ResultRecord):
             InputError: If the run was made without `lines=True`.
         """
         if self.line_table is None:
-            raise InputError("this result has no lines: run with --lines (lines=True)")
+            raise InputError("This result has no line RVs. Run again with --lines (lines=True).")
         return as_table(self.line_table.columns(), star=self.star)
 
     def nightly(self) -> "Table":
-        """The weighted mean velocity of each night and era."""
+        """Return the weighted mean RV of each night and era."""
         return as_table(bin_nightly(self.tables["rvs"]), star=self.star)
 
     def transmittance(self, row: int, wavelength: ArrayLike | None = None) -> np.ndarray:
-        """The atmosphere's transmittance in one exposure, as its spectrograph saw it.
+        """Return the telluric transmission in one exposure, convolved with the LSF.
 
         Args:
-            row: Of `table`, from 0.
+            row: The exposure's row of `table`, counted from 0.
             wavelength: Å in vacuum, of any shape, with the barycentric correction applied as in
                 `Exposure.wavelength`. By default the exposure's own (orders, pixels), for which
                 its spectrum is read again. Outside 380 to 1800 nm the answer is 1.
@@ -106,12 +106,12 @@ class Result(ResultRecord):
     def corrected(
         self, row: int, source: str | os.PathLike[str] | Exposure | None = None
     ) -> Exposure:
-        """One exposure, divided by its transmittance, and with the model's error added to its own.
+        """Return one telluric-corrected exposure, whose errors include those of the model.
 
         The flux is NaN where the transmittance is below 0.6. It keeps the blaze if it had it.
 
         Args:
-            row: Of `table`, from 0.
+            row: The exposure's row of `table`, counted from 0.
             source: The exposure's file or folder if it has moved, or the `Exposure` itself if a
                 loaded result was made from arrays.
 
@@ -138,21 +138,26 @@ class Result(ResultRecord):
         *formats: str,
         nightly: bool = False,
         corrected: bool = False,
+        drop_flagged: bool = False,
+        source: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
     ) -> list[Path]:
-        """Write tables for other programs, and return their paths.
+        """Write tables or spectra for other programs, and return their paths.
 
         Tables for fitting programs give the time as BJD in TDB wherever that is known.
 
         Args:
             folder: Where to write them.
-            *formats: Any of `ecsv`, `fits`, `rdb`, `radvel`, `juliet` and `exostriker`.
+            *formats: Any of `csv`, `ecsv`, `fits`, `rdb`, `radvel`, `juliet`, `exostriker` and
+                `spectra`.
             nightly: Whether to write one row for each night.
             corrected: Whether fitting programs get `rv_corrected` in place of `rv`.
+            drop_flagged: Whether to leave out the exposures that the verdict counts as flagged.
+            source: For `spectra`, the folder or table of the spectra, if they have moved.
             overwrite: Whether existing files of the same names may be replaced.
         """
-        request = ExportRequest(formats, nightly, corrected)
-        return export_result(self, Path(folder), request, overwrite=overwrite)
+        request = ExportRequest(formats, nightly, corrected, drop_flagged)
+        return export_result(self, Path(folder), request, overwrite=overwrite, source=source)
 
     def write_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one self-contained HTML page about the result."""

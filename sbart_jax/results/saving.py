@@ -4,20 +4,32 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..support.atomic import commit, files_in, refuse_existing, replacing, staging_in
+from ..spectra.discovery.catalog import Input
+from ..support.atomic import (
+    commit,
+    files_in,
+    refuse_existing,
+    refuse_obstacles,
+    replacing,
+    staging_in,
+)
 from ..support.errors import InputError
 from ..support.output_folder import OutputFolder
 from ..tables.exports import ExportRequest, requested_by, warn_of_mixed_time_scales, write_exports
+from ..tables.findings import flagged_rows
 from ..tables.lines import LINES
-from ..tables.record import ResultRecord
+from ..tables.record import ResultRecord, findings_of
 from ..tables.storage import (
     FORMAT_VERSION,
     RECORD,
     REPORT,
     SAMPLES,
+    SPECTRA,
     result_folder,
     write_contents,
 )
+from .spectra_export import write_spectra
+from .tellurics import inventory_of
 
 _USUAL_TABLES = ("rvs", "orders", "shapes", "rejected", "findings", "spectrum", "air", "tellurics")
 
@@ -38,7 +50,15 @@ def check_destination(
         names.append(SAMPLES)
     for request in requested_by(settings):
         names += request.known_files()
-    result_folder(folder).check(names, overwrite=overwrite)
+    if SPECTRA in settings["export"]:
+        refuse_obstacles(folder, f"{SPECTRA}/template.fits")
+    output = result_folder(folder)
+    if output.record() and not overwrite:
+        raise InputError(
+            f"{folder} already holds a result. Use --append to add new exposures to it, "
+            "--overwrite (overwrite=True) to replace it, or another --out."
+        )
+    output.check(names, overwrite=overwrite)
 
 
 def save_result(
@@ -66,51 +86,48 @@ def later_exports(record: dict[str, Any]) -> list[ExportRequest]:
 
 
 def export_result(
-    result: ResultRecord, folder: Path, request: ExportRequest, *, overwrite: bool
-) -> list[Path]:
-    """Write an export, and return its paths. With `overwrite`, files of those names are replaced.
-
-    In the result's own folder the files become part of the result. They are then refreshed when
-    exposures are appended, and removed when the result is replaced.
-    """
-    record = result_folder(folder).record()
-    if "rvs.csv" in request.known_files() and record:
-        raise InputError(
-            f"{folder / 'rvs.csv'} is the table of a stored result, so no export may replace it. "
-            "Choose another --format or another --out."
-        )
-    if not _is_record_of(result, record):
-        with staging_in(folder) as staging:
-            _write_export(result, request, staging)
-            paths = [folder / name for name in files_in(staging)]
-            if not overwrite:
-                refuse_existing(*paths)
-            commit(staging)
-        return paths
-    return add_export(result, folder, request, overwrite=overwrite, replace_foreign=overwrite)
-
-
-def add_export(
     result: ResultRecord,
     folder: Path,
     request: ExportRequest,
     *,
     overwrite: bool,
-    replace_foreign: bool = False,
+    refresh: bool = False,
+    source: Input | None = None,
 ) -> list[Path]:
-    """Add an export to the folder in which the result is stored, and return its paths."""
+    """Write an export in one atomic step, and return its paths.
+
+    In the result's own folder the files become part of the result. They are then refreshed when
+    exposures are appended, and removed when the result is replaced.
+
+    Args:
+        result: The result to export.
+        folder: Where to write.
+        request: What to write.
+        overwrite: Whether files of the same names may be replaced.
+        refresh: Whether the result's earlier exports, and no other files, may be replaced.
+        source: Where the spectra are, if they have moved since the run.
+    """
     output = result_folder(folder)
     record = output.record()
-    requests = dict.fromkeys([*later_exports(record), request])
-    record["layout"]["exports"] = [each._asdict() for each in requests]
+    is_own_folder = _is_record_of(result, record)
+    if is_own_folder and "rvs.csv" in request.known_files():
+        raise InputError(
+            f"{folder / 'rvs.csv'} is the result's own table, so no export may replace it. "
+            "Choose another --format or another --out."
+        )
     with staging_in(folder) as staging:
-        _write_export(result, request, staging)
+        _write_export(result, request, staging, source)
         names = files_in(staging)
-        if not overwrite:
+        if not is_own_folder:
+            _refuse_parts_of_result(output, names)
+        if not overwrite and not (refresh and is_own_folder):
             refuse_existing(*(folder / name for name in names))
-        if replace_foreign:
-            output = _adopting(output, names)
-        output.add(staging, record)
+        if is_own_folder:
+            requests = dict.fromkeys([*later_exports(record), request])
+            record["layout"]["exports"] = [each._asdict() for each in requests]
+            _adopting(output, names if overwrite else []).add(staging, record)
+        else:
+            commit(staging)
     return [folder / name for name in names]
 
 
@@ -121,12 +138,9 @@ def save_report(result: ResultRecord, path: Path, *, overwrite: bool) -> None:
         if not overwrite:
             refuse_existing(path)
         add_report(result, _adopting(output, [REPORT]))
-    elif path.name != REPORT and path.name in output.owned():
-        raise InputError(
-            f"{path} is part of a stored result, so the report may not replace it. "
-            "Choose another name."
-        )
     else:
+        if path.name != REPORT:
+            _refuse_parts_of_result(output, [path.name])
         with replacing(path, overwrite=overwrite) as temporary:
             _write_report(result, temporary)
 
@@ -139,6 +153,14 @@ def add_report(result: ResultRecord, output: OutputFolder) -> None:
         output.add(staging, output.record())
 
 
+def _refuse_parts_of_result(output: OutputFolder, names: Iterable[str]) -> None:
+    for name in sorted(output.owned().keys() & set(names)):
+        raise InputError(
+            f"{output.path / name} is part of a stored result, so it was not replaced. "
+            "Choose another --out."
+        )
+
+
 def _is_record_of(result: ResultRecord, record: dict[str, Any]) -> bool:
     keys = ("star", "created", "settings", "inputs")
     return bool(record) and all(record.get(key) == result.record.get(key) for key in keys)
@@ -149,16 +171,26 @@ def _adopting(output: OutputFolder, names: Iterable[str]) -> OutputFolder:
     return OutputFolder(output.path, RECORD, (*output.adopted, *names))
 
 
-def _write_export(result: ResultRecord, request: ExportRequest, staging: Path) -> None:
+def _write_export(
+    result: ResultRecord, request: ExportRequest, staging: Path, source: Input | None = None
+) -> None:
+    flagged = None
+    if request.drop_flagged:
+        flagged = flagged_rows(findings_of(result), result.tables["rvs"])
+    formats = [name for name in request.formats if name != SPECTRA]
     write_exports(
         result.tables,
         result.record["star"],
-        request.formats,
+        formats,
         staging,
         nightly=request.nightly,
         corrected=request.corrected,
+        flagged=flagged,
     )
-    warn_of_mixed_time_scales(result.tables["rvs"], request.formats)
+    warn_of_mixed_time_scales(result.tables["rvs"], formats)
+    if SPECTRA in request.formats:
+        inventory = None if source is None else inventory_of(result, source)
+        write_spectra(result, staging, flagged or (), inventory)
 
 
 def _write_report(result: ResultRecord, path: Path) -> None:

@@ -84,7 +84,7 @@ def commit(staging: Path, remove: Iterable[str] = ()) -> None:
     global _commits
     folder = staging.parent
     for name in files_in(staging):
-        _refuse_obstacles(folder, name)
+        refuse_obstacles(folder, name)
     if removals := sorted(remove):
         (staging / _REMOVALS).write_text(json.dumps(removals))
     for name in files_in(staging):
@@ -115,7 +115,7 @@ def stays_inside(folder: Path, name: str) -> bool:
     return not any((folder / parent).is_symlink() for parent in relative.parents[:-1])
 
 
-def _refuse_obstacles(folder: Path, name: str) -> None:
+def refuse_obstacles(folder: Path, name: str) -> None:
     """Refuse before the commit whatever would make a move fail after it."""
     target = folder / name
     if target.is_dir() and not target.is_symlink():

@@ -1,6 +1,5 @@
 """Running kernels on batches of exposures, on whichever devices JAX has."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,7 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .devices import choose_devices, is_out_of_memory, memory_limit
+from .devices import choose_devices, is_out_of_memory, memory_limit, threads_for_cores
 from .errors import InputError
 from .log import log
 from .programs import AXIS, Program, mesh_of, program_for
@@ -222,10 +221,8 @@ def choose_compute(settings: Settings, pixels: int) -> Compute:
     devices = choose_devices(settings.device)
     memory = memory_limit(devices) // 2
     per_device = settings.batch_size or batch_for_memory(memory, pixels)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     in_flight = _HOST_BYTES // (_HOST_BYTES_PER_PIXEL * pixels * per_device * len(devices))
-    # One more than there are cores, since each waits for Python's lock part of the time.
-    threads = settings.threads or min((cores or 1) + 1, _MAX_THREADS, max(in_flight, 2))
+    threads = settings.threads or min(threads_for_cores(), _MAX_THREADS, max(in_flight, 2))
     return Compute(devices, per_device, threads, memory)
 
 

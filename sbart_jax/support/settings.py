@@ -352,7 +352,17 @@ class Settings:
     )
 
     export: tuple[str, ...] = option(
-        (), str, "Also write the RVs in this format, beside rvs.csv.", choices=EXPORT_FORMATS
+        (),
+        str,
+        "Also write the RVs in this format, beside rvs.csv. spectra writes each telluric-corrected "
+        "exposure and the merged template.",
+        choices=(*EXPORT_FORMATS, "spectra"),
+    )
+    drop_flagged: bool = option(
+        False,
+        bool,
+        "Leave the exposures that have a warning out of the exports, and write rvs_unflagged.csv. "
+        "rvs.csv keeps every exposure.",
     )
     export_corrected: bool = option(
         False,

@@ -5,7 +5,7 @@ import time
 from functools import cache
 from pathlib import Path
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORTED = time.time()
@@ -13,7 +13,7 @@ _IMPORTED = time.time()
 
 @cache
 def code_fingerprint() -> str:
-    """Differs after any change of the package's source or tables, wherever it is installed."""
+    """Return a digest of the package's source and tables, wherever they are installed."""
     digest = hashlib.sha256()
     for path in _files():
         digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
@@ -21,7 +21,7 @@ def code_fingerprint() -> str:
 
 
 def changed_since_import() -> bool:
-    """Whether the code that runs may not be that on disk, as after an upgrade under a notebook."""
+    """Return whether the package has changed on disk since this process imported it."""
     return any(path.stat().st_ctime > _IMPORTED for path in _files())
 
 

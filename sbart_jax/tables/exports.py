@@ -142,7 +142,9 @@ def write_exports(
         columns = bin_nightly(columns)
     for name in formats:
         if name not in _WRITERS:
-            raise InputError(f"There is no export format {name!r}" + suggestion(name, _WRITERS))
+            known = [*_WRITERS, "spectra"]
+            hint = suggestion(name, known) or f". The formats are {listing(known)}."
+            raise InputError(f"There is no export format {name!r}{hint}")
         stem = folder / _stem(name, nightly, corrected, flagged is not None)
         own = columns if name in _FULL_TABLES else _for_fitting(columns, corrected)
         _WRITERS[name](own, star, stem)

@@ -47,11 +47,6 @@ def _is_old_report(path: Path) -> bool:
     return start.startswith(_OLD_REPORT_START) and _OLD_REPORT_TITLE in start
 
 
-def check_destination(folder: Path, overwrite: bool) -> None:
-    """Refuse before the work is done what saving would refuse after it."""
-    result_folder(folder).check(["rvs.csv", REJECTED], overwrite=overwrite)
-
-
 def write_contents(result: ResultRecord, staging: Path) -> dict[str, Any]:
     """Write everything that `read_result` needs, and return its `layout` for run.json."""
     for name, columns in result.tables.items():

@@ -123,6 +123,10 @@ class TemplateRecord:
         """The rows into which further spectra are dealt."""
         return Layout((len(self.knots.origin), self.pixels), self.recipe.starts)
 
+    def member(self, bjd: float, flux_checksum: int) -> Member | None:
+        """Return how the exposure with this BJD and checksum entered the template, if it did."""
+        return self.by_identity().get((bjd, flux_checksum))
+
     def by_identity(self) -> dict[tuple[float, int], Member]:
         """The members, by their BJD and checksum."""
         return {(member.bjd, member.checksum): member for member in self.members}

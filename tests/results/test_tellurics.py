@@ -41,7 +41,7 @@ def test_wavelengths_may_have_any_shape_or_unit(fitted):
     np.testing.assert_allclose(
         result.transmittance(5, in_nm * units.nm), own[deepest[0]], atol=1e-5
     )
-    with pytest.raises(InputError, match="give Å"):
+    with pytest.raises(InputError, match="Give them in Å"):
         result.transmittance(5, in_nm)
     with pytest.raises(InputError, match="no row 6"):
         result.transmittance(6)
@@ -76,7 +76,7 @@ def test_without_a_fit_the_error_says_so(exposures):
     old = sbart_jax.load(Path(__file__).resolve().parents[1] / "stored/v1/smooth")
     for result in (old, sbart_jax.run(exposures, tellurics="builtin")):
         for method in (result.transmittance, result.corrected):
-            with pytest.raises(InputError, match="no atmosphere was fitted"):
+            with pytest.raises(InputError, match="No atmosphere was fitted"):
                 method(0)
 
 

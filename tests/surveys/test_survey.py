@@ -6,9 +6,11 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 from helpers import assert_same, edit, simulation, spectra_in
 
@@ -154,3 +156,36 @@ def test_workers_share_a_gpu(monkeypatch, own):
             options = generate_pjrt_gpu_plugin_options()
         assert options["preallocate"] is False
         assert options["memory_fraction"] == float(own or 0.375)
+
+
+def test_a_corrected_table_of_exposures_redoes_its_star(exposures, clean, tmp_path, monkeypatch):
+    # Only the decision to run is tested here, and one order is a shape that nothing else compiles.
+    monkeypatch.setattr(
+        task, "run_inputs", lambda inputs, out: replace(clean, record={**clean.record})
+    )
+
+    def again(medium):
+        rows = [
+            f"{k}.txt,{each.bjd},{each.berv},{medium},HARPS15" for k, each in enumerate(exposures)
+        ]
+        (tmp_path / "table.csv").write_text("\n".join(["file,bjd,berv,medium,instrument", *rows]))
+        table = sbart_jax.survey(tmp_path / "table.csv", out=tmp_path / "out", tellurics="none")
+        return table["status"][0]
+
+    for k, each in enumerate(exposures):
+        pixels = np.column_stack([each.wavelength[0], each.flux[0], each.error[0]])
+        np.savetxt(tmp_path / f"{k}.txt", pixels)
+    assert [again("air"), again("air"), again("vacuum")] == ["done", "unchanged", "done"]
+
+
+def test_the_files_that_settings_name_are_followed(clean_folder, tmp_path, monkeypatch):
+    def again(ranges):
+        Path("ranges.txt").write_text(ranges)
+        os.utime("ranges.txt", (0, 0))
+        return sbart_jax.survey(clean_folder, out="out", mask_ranges="ranges.txt")["status"][0]
+
+    monkeypatch.chdir(tmp_path)
+    assert [again("5000 5001"), again("5000 5001")] == ["done", "unchanged"]
+    (tmp_path / "out/survey.json").unlink()  # Earlier releases wrote none.
+    assert again("5000 5002") == "done"
+    assert Path(sbart_jax.load("out/gj699").record["settings"]["mask_ranges"][0]).is_absolute()

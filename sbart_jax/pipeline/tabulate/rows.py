@@ -72,6 +72,7 @@ def make_rows(
             **{name + end: getattr(meta, name + end) for name in _COPIED for end in ("", "_err")},
             **_fit_columns(measured, index, estimate),
             "bjd_tdb": meta.bjd_tdb,
+            "exposure_time": meta.exposure_time,
             "night": int(night[position]),
             **dict.fromkeys(("rv_corrected", "rv_corrected_err")),  # once the era's rows are known
             **{name: column[position] for name, column in diagnosed.items()},
