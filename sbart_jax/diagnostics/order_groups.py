@@ -80,10 +80,8 @@ def varying_group(rv: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, int] 
         # Summing over the exposures one at a time keeps the memory small for a long series.
         steps, curves = np.zeros((3, len(start))), np.zeros(3)
         for own_rv, own_weight in zip(rv, weight, strict=True):
-            score, precision = _step_fits(own_rv, own_weight, start, stop, degree)
-            steps += [score**2 / precision, score, precision]
-            score, precision = _curve_fit(own_rv, own_weight, degree)
-            curves += [score**2 / precision, score, precision]
+            steps += _chi2_terms(*_step_fits(own_rv, own_weight, start, stop, degree))
+            curves += _chi2_terms(*_curve_fit(own_rv, own_weight, degree))
         # Each χ² is that of the fitted amplitudes about their mean over the series.
         step_chi2 = steps[0] - steps[1] ** 2 / steps[2]
         curve_chi2 = curves[0] - curves[1] ** 2 / curves[2]
@@ -111,6 +109,11 @@ def chi2_significance(reduced_chi2: np.ndarray | float, freedom: np.ndarray | in
     return (np.cbrt(reduced_chi2) - 1) * np.sqrt(4.5 * freedom)
 
 
+def _chi2_terms(score: np.ndarray | float, precision: np.ndarray | float) -> np.ndarray:
+    """Return w a², w a and w for a fitted amplitude a with precision w."""
+    return np.array([score**2 / precision, score, precision])
+
+
 def _groups(orders: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the start and the exclusive end of every group of adjacent orders.
 
@@ -134,7 +137,7 @@ def _group_mask(start: int, stop: int, weight: np.ndarray) -> np.ndarray:
 def _polynomials(weight: np.ndarray, degree: int) -> np.ndarray:
     """Return (degree + 1, orders) polynomials of the order number, orthonormal under `weight`."""
     powers = np.vander(np.linspace(-1, 1, len(weight)), degree + 1, increasing=True)
-    triangle = np.linalg.qr(np.sqrt(weight)[:, None] * powers, mode="r")
+    triangle = np.linalg.qr(np.sqrt(weight)[:, None] * powers).R
     return np.linalg.solve(triangle.T, powers.T)
 
 

@@ -59,14 +59,14 @@ class _OrderRVs(NamedTuple):
     """The orders of the exposures that can be tested. Arrays are (exposures, orders) or stated.
 
     Attributes:
-        index: (exposures,), the position of each exposure in the diagnostic inputs.
+        positions: (exposures,), the position of each exposure in the diagnostic inputs.
         rv: Each order's RV in m/s, and NaN if the order is not used.
         information: Each order's weight 1/σ² in the exposure's RV.
         residual: `rv` minus the exposure's mean and the order's usual offset, and 0 if not used.
         weight: The inverse variance of `residual`, allowing for the order's usual scatter.
     """
 
-    index: np.ndarray
+    positions: np.ndarray
     rv: np.ndarray
     information: np.ndarray
     residual: np.ndarray
@@ -129,7 +129,7 @@ def _residuals(rv: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.
 def _on_exposures(inputs: DiagnosticInputs, orders: _OrderRVs) -> list[Finding]:
     """Flag the exposures whose orders disagree much more than in the rest of the series."""
     residual = orders.residual
-    weight = orders.weight / _line_shape_inflation(inputs)[orders.index, None]
+    weight = orders.weight / _line_shape_inflation(inputs)[orders.positions, None]
     steps = [
         largest_step(residual[row], weight[row], orders.information[row])
         for row in range(len(residual))
@@ -148,9 +148,9 @@ def _on_exposures(inputs: DiagnosticInputs, orders: _OrderRVs) -> list[Finding]:
     scattered = (chi2 > _SCATTERED) & (chi2_significance(chi2, freedom) > SIGNIFICANT)
 
     details: dict[str, dict[int, str]] = {cause: {} for cause in _CAUSES}
-    night = inputs.night[orders.index]
+    night = inputs.night[orders.positions]
     for row in np.flatnonzero(stepped | scattered):
-        index = int(orders.index[row])
+        index = int(orders.positions[row])
         same_night = (night == night[row]) & (np.arange(len(night)) != row)
         cause = _cause(residual[row], weight[row], residual[same_night], weight[same_night])
         if stepped[row]:
@@ -238,10 +238,10 @@ def _on_group(inputs: DiagnosticInputs, orders: _OrderRVs, flagged: np.ndarray) 
     group = _suspect_side(inputs, orders, group)
     offset, error = group_offsets(orders.residual, _capped(orders.information), group, degree)
     # The leave-one-out template magnifies a difference from the series' mean by 1 / (1 - share).
-    scale = 1 - inputs.share[orders.index]
+    scale = 1 - inputs.share[orders.positions]
     offset, error = scale * offset, scale * error
     weight_in_rv = orders.information[:, group].sum(axis=1) / orders.information.sum(axis=1)
-    rv_err = inputs.rv_err[orders.index]
+    rv_err = inputs.rv_err[orders.positions]
 
     about_mean = offset - np.average(offset[searched], weights=error[searched] ** -2)
     excess = np.mean((weight_in_rv**2 * (about_mean**2 - error**2))[searched])
@@ -254,7 +254,7 @@ def _on_group(inputs: DiagnosticInputs, orders: _OrderRVs, flagged: np.ndarray) 
     used = np.flatnonzero(orders.information.any(axis=0))
     names = _order_names(np.intersect1d(np.flatnonzero(group), np.arange(used[0], used[-1] + 1)))
     details = {
-        int(orders.index[row]): f"{names}: {offset[row]:+.1f} ± {error[row]:.1f} m/s from the "
+        int(orders.positions[row]): f"{names}: {offset[row]:+.1f} ± {error[row]:.1f} m/s from the "
         f"rest, which shifts the RV by {bias[row]:+.1f} m/s"
         for row in np.flatnonzero(affected)
     }
@@ -277,7 +277,7 @@ def _suspect_side(inputs: DiagnosticInputs, orders: _OrderRVs, group: np.ndarray
     information, rv = orders.information, np.nan_to_num(orders.rv)
     lighter = group if 2 * information[:, group].sum() < information.sum() else ~group
     has_both = information[:, lighter].any(axis=1) & information[:, ~lighter].any(axis=1)
-    secular = inputs.secular[orders.index]
+    secular = inputs.secular[orders.positions]
 
     def scatter(side: np.ndarray) -> float:
         means = np.average(rv[has_both], axis=1, weights=side * information[has_both])

@@ -4,11 +4,10 @@ Each function returns a matplotlib figure. It draws into `figure` if one is give
 makes a new one with pyplot.
 """
 
+from .activity import correlations, line_depths, line_shapes
 from .atmosphere import atmosphere
-from .lines import line_depths
 from .posteriors import posterior_comparison, posterior_diagnostics
-from .series import correlations, periodogram, velocities, zero_points
-from .shapes import line_shapes
+from .series import periodogram, velocities, zero_points
 from .spectra import order_map, spectrum
 
 __all__ = [

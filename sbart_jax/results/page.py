@@ -16,6 +16,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
 h2 { margin: 2rem 0 0; font-size: 1.25rem } p { margin: .3rem 0 } img { width: 100% }
 .verdict { background: #eef3f8; border-left: 4px solid #35618f; padding: .6rem 1rem;
            margin-bottom: 1rem } .verdict ul { margin: 0 }
+.warnings td:last-child, .notes td:last-child { white-space: normal } li { margin-bottom: .5rem }
 .warnings { background: #fff6dd; border-left: 4px solid #d9a400; padding: .6rem 1rem .6rem 2rem }
 table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .15rem .7rem; border-bottom: 1px solid #ddd;

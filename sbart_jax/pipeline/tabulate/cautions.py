@@ -93,7 +93,8 @@ def _on_template(measured: Measured) -> Iterator[Finding]:
             advice="Add more spectra of the star, or use the template of a longer series with "
             "--template RESULT_FOLDER.",
         )
-    if template.n_exposures > 1 and template.berv_span < _LEAST_BERV_SPAN:
+    # A span of exactly 0 means one exposure, or that the input gave no BERV.
+    if 0 < template.berv_span < _LEAST_BERV_SPAN:
         yield note(
             "narrow_berv",
             f"The exposures in the template span only {template.berv_span / 1e3:.1f} km/s of BERV, "
