@@ -13,7 +13,6 @@ SIGNIFICANT = 6.0  # in σ. Noise reaches about 4 among the thousands of possibl
 # 80% of a true step, so a step must explain this much more than the smooth curve does.
 _SHARPER = 1.1
 _DECISIVE = 9.0  # the least margin in χ² (3σ) between the two
-_NEGLIGIBLE = 0.05  # of the weight on the lighter side of a step
 
 
 class OrderStep(NamedTuple):
@@ -86,9 +85,14 @@ def varying_group(rv: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, int] 
         step_chi2 = steps[0] - steps[1] ** 2 / steps[2]
         curve_chi2 = curves[0] - curves[1] ** 2 / curves[2]
         best = int(step_chi2.argmax())
-        is_sharp = step_chi2[best] > max(_SHARPER * curve_chi2, curve_chi2 + _DECISIVE)
-        if is_sharp and chi2_significance(step_chi2[best] / freedom, freedom) > SIGNIFICANT:
-            return _group_mask(start[best], stop[best], weight.sum(axis=0)), degree
+        is_significant = chi2_significance(step_chi2[best] / freedom, freedom) > SIGNIFICANT
+        if is_significant and _is_clearly_better(step_chi2[best], curve_chi2):
+            # Weak orders at an end hardly tell which side they belong to, so prefer one boundary.
+            from_end = int(np.where(start == 0, step_chi2, 0).argmax())
+            if not _is_clearly_better(step_chi2[best], step_chi2[from_end]):
+                best = from_end
+            orders = np.arange(rv.shape[1])
+            return (orders >= start[best]) & (orders < stop[best]), degree
     return None
 
 
@@ -123,15 +127,9 @@ def _groups(orders: int) -> tuple[np.ndarray, np.ndarray]:
     return start, stop
 
 
-def _group_mask(start: int, stop: int, weight: np.ndarray) -> np.ndarray:
-    """Return a mask of a group, extended to an end if the orders there are too weak to judge."""
-    inside = weight[start:stop].sum()
-    negligible = _NEGLIGIBLE * min(inside, weight.sum() - inside)
-    group = np.zeros(len(weight), bool)
-    group[start:stop] = True
-    group[:start] = weight[:start].sum() < negligible
-    group[stop:] = weight[stop:].sum() < negligible
-    return group
+def _is_clearly_better(chi2: float, simpler_chi2: float) -> bool:
+    """Return whether a model explains clearly more χ² than a simpler model does."""
+    return bool(chi2 > max(_SHARPER * simpler_chi2, simpler_chi2 + _DECISIVE))
 
 
 def _polynomials(weight: np.ndarray, degree: int) -> np.ndarray:
