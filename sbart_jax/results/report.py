@@ -15,6 +15,7 @@ from ..support.errors import InputError
 from ..support.findings import LEFT_OUT, Finding, Severity, label, paragraph
 from ..support.wording import inflect, listing, plural
 from ..tables.record import ResultRecord, findings_of, overview, verdict
+from .methods import methods_section
 from .page import cell, details, image, page
 
 _MOST_ROWS_SHOWN = 10  # A longer table starts folded.
@@ -65,6 +66,7 @@ def render(result: ResultRecord) -> str:
         else:
             parts.append(f"<h2>{title}</h2><p>{escape(' '.join(caption(result)))}</p>{picture}")
     parts += [
+        methods_section(result),
         "<h2>Details</h2>",
         _exposure_table(result),
         details("Files left out", rejected, zip(*rejected.values(), strict=True)),
