@@ -40,7 +40,8 @@ nav:
       - how-to/tellurics.md
       - how-to/activity.md
       - how-to/exports.md
-      - clusters.md
+      - how-to/surveys.md
+      - how-to/gpus.md
       - how-to/zero-points.md
       - how-to/precision.md
       - how-to/series.md

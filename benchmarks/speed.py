@@ -234,7 +234,7 @@ def measure(bench, names, peer, suffix):
         found[name] = getattr(bench, name)()
         if isinstance(found[name], str):
             yield (
-                "clusters.md" if name == "survey" else "performance.md",
+                "how-to/surveys.md" if name == "survey" else "performance.md",
                 name + suffix,
                 found[name],
             )

@@ -46,6 +46,8 @@ def export(
 
     result, request = load(folder), ExportRequest(tuple(formats or ["csv"]), **options)
     destination = Path(out or folder)
+    if out is None:
+        overwrite = False  # The result's own exports are refreshed, and no other file is replaced.
     paths = export_result(
         result, destination, request, overwrite=overwrite, refresh=True, source=source
     )

@@ -1,4 +1,4 @@
-"""Choices for the whole process, which a command may make but a library may not."""
+"""Settings of the whole process, which the command may change but a library should not."""
 
 import atexit
 import ctypes
@@ -18,8 +18,8 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc
 
 
 def tune_process() -> None:
-    """Call before NumPy and JAX are imported. What users have set stays as it is."""
-    # We keep the cores busy ourselves; BLAS's threads would only spin beside ours.
+    """Tune the process for speed, before NumPy and JAX are imported. Users' settings are kept."""
+    # Our own threads keep the cores busy, so BLAS's threads would only compete with them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _keep_compilations()
     reuse_memory()
@@ -32,6 +32,7 @@ def tune_process() -> None:
 
 
 def _keep_compilations() -> None:
+    """Point JAX's compilation cache at a folder of our own."""
     given = os.environ.pop(_CACHE, None)
     folder = Path(given or user_cache_path(cache.OWN_FOLDER))
     if given is not None and (not given or "://" in given):
@@ -40,7 +41,7 @@ def _keep_compilations() -> None:
     # Other programs may use the folder that was given, and their files are not ours to delete.
     if folder.name != cache.OWN_FOLDER:
         folder /= cache.OWN_FOLDER
-    # Without a cache every run compiles, which is slower but no less right.
+    # Without a cache every run compiles, which is slower but gives the same results.
     with suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if folder.is_dir() and os.access(folder, os.W_OK):
@@ -51,7 +52,7 @@ def _keep_compilations() -> None:
 
 
 def reuse_memory() -> None:
-    """glibc hands each large array back to the system, and the next one faults in page by page."""
+    """Make glibc keep freed memory, so that each large array causes no new page faults."""
     if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)

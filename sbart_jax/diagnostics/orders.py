@@ -75,14 +75,18 @@ class _OrderRVs(NamedTuple):
 
 def judge(inputs: DiagnosticInputs) -> list[Finding]:
     """Flag exposures that lack orders, fit the template poorly, or have inconsistent orders."""
-    chi2, information = inputs.reduced_chi2, inputs.order_information.sum(axis=1)
-    leniency = np.fmin(_capped(information) / np.where(information, information, 1), 1)
-    fits_poorly = 1 + (chi2 - 1) * leniency > _POOR_FIT * max(float(np.median(chi2)), 1)
+    poor = fits_poorly(inputs.reduced_chi2, inputs.order_information.sum(axis=1))
     return [
         *inputs.flag("partial_orders", (inputs.used != inputs.common).any(axis=1)),
-        *inputs.flag("poor_fit", fits_poorly),
+        *inputs.flag("poor_fit", poor),
         *on_orders(inputs),
     ]
+
+
+def fits_poorly(chi2: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Return which exposures have a far larger reduced χ² than the series, given their 1/σ²."""
+    leniency = np.fmin(_capped(information) / np.where(information, information, 1), 1)
+    return 1 + (chi2 - 1) * leniency > _POOR_FIT * max(float(np.median(chi2)), 1)
 
 
 def on_orders(inputs: DiagnosticInputs) -> list[Finding]:

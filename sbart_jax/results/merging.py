@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..diagnostics.orders import fits_poorly
 from ..indicators.shape_correction import corrected
 from ..support.columns import Columns, rejection_columns, rounded, where
-from ..support.findings import LEFT_OUT, TEXT_FIELDS, Finding, left_out, note
+from ..support.findings import LEFT_OUT, TEXT_FIELDS, Finding, Subject, left_out, note
 from ..support.flags import flag
-from ..support.wording import plural
-from ..tables.findings import finding_columns, texts_of
+from ..support.wording import inflect
+from ..tables.findings import finding_columns, flags_column, texts_of
 from ..tables.lines import concatenated
 from ..tables.record import findings_of
 from .result import Result
@@ -38,7 +39,11 @@ def merged(old: Result, new: Result) -> Result:
 
     rejected = _rejections(old, new)
     tables["rejected"] = rejection_columns(rejected)
-    findings = [*_findings(old, new, len(times)), *left_out(rejected)]
+    poor_fits = _poor_fits(tables["rvs"], is_new)
+    findings = _joined_findings(old, new, poor_fits)
+    findings += [_on_appending(old, new), *left_out(rejected)]
+    further_flags = np.char.add(" ", flags_column(poor_fits, tables["rvs"]))
+    tables["rvs"]["flags"] = np.char.strip(np.char.add(tables["rvs"]["flags"], further_flags))
     tables["findings"] = finding_columns(findings)
     lines = None
     if old.line_table and new.line_table:
@@ -110,11 +115,28 @@ def _rejections(old: Result, new: Result) -> list[tuple[str, str]]:
     ]
 
 
-def _findings(old: Result, new: Result, total: int) -> list[Finding]:
+def _poor_fits(rvs: Columns, is_new: np.ndarray) -> list[Finding]:
+    """Flag new exposures that fit far worse than their era, which a few alone cannot show."""
+    findings = []
+    measured = np.isfinite(rvs["rv"] + rvs["reduced_chi2"])
+    for era in np.unique(rvs["instrument"][is_new & measured]).tolist():
+        rows = np.flatnonzero(measured & (rvs["instrument"] == era))
+        poor = rows[fits_poorly(rvs["reduced_chi2"][rows], rvs["rv_err"][rows] ** -2)]
+        exposures = [
+            Subject(str(rvs["file"][row]), float(rvs["bjd"][row]))
+            for row in poor
+            if is_new[row] and "poor_fit" not in rvs["flags"][row].split()
+        ]
+        if exposures:
+            findings.append(flag("poor_fit", era, exposures))
+    return findings
+
+
+def _joined_findings(old: Result, new: Result, further: list[Finding]) -> list[Finding]:
     """Return the findings of both results, without repeating one in every week."""
     findings = [each for each in findings_of(old) if each.kind not in (LEFT_OUT, _APPENDED)]
     old_files = {*old.tables["rvs"]["file"]} - {*new.tables["rvs"]["file"]}
-    for finding in findings_of(new):
+    for finding in [*findings_of(new), *further]:
         if finding.kind in (LEFT_OUT, *_OF_THE_SERIES) or _names_only(finding, old_files):
             continue
         for index, earlier in enumerate(findings):
@@ -123,15 +145,19 @@ def _findings(old: Result, new: Result, total: int) -> list[Finding]:
                 break
         else:
             findings.append(finding)
+    return findings
+
+
+def _on_appending(old: Result, new: Result) -> Finding:
     added = len(new.tables["rvs"]["bjd"])
+    total = added + len(old.tables["rvs"]["bjd"])
     added += sum(each["exposures"] for each in old.record.get("appended", []))
-    on_appending = note(
+    return note(
         "appended",
-        f"{plural(added, 'exposure')} of {total} came from --append.",
-        action="The template, the earlier RVs and the checks of the whole series were not updated.",
+        f"{added} of the {total} exposures {inflect(added, 'was', 'were')} added with --append.",
+        action="The template and the checks of the whole series do not include the added spectra.",
         advice="Before you publish, run all the spectra together with --overwrite.",
     )
-    return [*findings, on_appending]
 
 
 def _names_only(finding: Finding, files: Collection[str]) -> bool:

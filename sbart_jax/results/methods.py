@@ -105,12 +105,15 @@ def _era_sentences(result: ResultRecord, era: str, used: dict[str, Any]) -> list
     rvs, settings = result.tables["rvs"], result.record["settings"]
     in_era = rvs["instrument"] == era
     spectra = plural(used["template_exposures"], "spectrum", "spectra")
-    sentences = [f"The template is {_TEMPLATES[used['template']]} {spectra}."]
+    if used["template"] in _TEMPLATES:
+        sentences = [f"The template is {_TEMPLATES[used['template']]} {spectra}."]
+    else:
+        sentences = [f"The components' spectra were disentangled, using {spectra}."]
     if used["template"] == "smooth" and settings["leave_one_out"]:
         sentences.append("Each spectrum was compared with a template built without it.")
     tapas = "Telluric lines were masked, using a TAPAS spectrum (Bertaux et al. 2014)."
     sentences += [_TELLURICS.get(used["tellurics"], tapas), _BERV[used["berv"]]]
-    if drifts := np.count_nonzero(rvs["drift"][in_era]):
+    if drifts := int(np.count_nonzero(rvs["drift"][in_era])):
         exposures = "every exposure" if drifts == in_era.sum() else plural(drifts, "exposure")
         sentences.append(f"The instrumental drift was subtracted from {exposures}.")
     if used["absolute_rv_source"] == "ccf":

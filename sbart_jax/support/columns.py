@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 Columns = dict[str, np.ndarray]
 
-# The scores of the lines' shape.
+# The columns of the line-shape scores.
 SHAPES = (
     *(f"shape_{name}" for name in ("depth", "width", "asymmetry", "colour")),
     *(f"shape_{number}" for number in range(5, 18)),
@@ -41,7 +41,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
 
 def rounded(columns: Columns) -> Columns:
-    """Without digits that mean nothing, so that the CSV can be both exact and short."""
+    """Drop meaningless digits, so that a CSV file is short and restores the values exactly."""
     return {
         name: np.round(values, 9 if name.startswith(("jitter", "surrogate")) else 6) + 0.0
         if values.dtype.kind == "f" and not name.startswith("bjd")
@@ -53,7 +53,7 @@ def rounded(columns: Columns) -> Columns:
 def as_table(
     columns: Mapping[str, Any], units: Mapping[str, str] | None = None, **meta: Any
 ) -> "Table":
-    """`units` are those of further columns."""
+    """Return an astropy table with units. `units` adds those of users' own columns."""
     from astropy.table import Table
 
     table = Table(dict(columns), meta=meta)
@@ -63,15 +63,18 @@ def as_table(
 
 
 def rejection_columns(rejected: Sequence[tuple[str, str]]) -> Columns:
+    """Return the table rejected.csv, from each file's name and reason."""
     file, reason = np.array(rejected, str).reshape(-1, 2).T
     return {"file": file, "reason": reason}
 
 
 def from_rows(names: Sequence[str], rows: Sequence[Sequence[Any]]) -> Columns:
+    """Return a table whose rows have their values in the order of `names`."""
     return {name: np.array([row[k] for row in rows]) for k, name in enumerate(names)}
 
 
 def as_text(text: str) -> str:
+    """Return a cell that a spreadsheet will not run as a formula."""
     return "'" + text if text.lstrip(" ").startswith(_FORMULA_STARTS) else text
 
 
@@ -103,7 +106,7 @@ class _LineFeedEndings:
 
 
 def read_csv(path: Path, kinds: dict[str, str]) -> Columns:
-    """What `write_csv` wrote. `kinds` gives each column's NumPy kind."""
+    """Read a file that `write_csv` wrote. `kinds` gives each column's NumPy kind."""
     with path.open(newline="", encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     parsers: dict[str, tuple[Any, type]] = {
@@ -120,8 +123,12 @@ def read_csv(path: Path, kinds: dict[str, str]) -> Columns:
 
 
 def where(columns: Columns, chosen: np.ndarray) -> Columns:
+    """Return the rows that a mask or an array of indices selects."""
     return {name: values[chosen] for name, values in columns.items()}
 
 
 def joined(parts: Sequence[Columns]) -> Columns:
-    return {name: np.concatenate([part[name] for part in parts]) for name in (parts or [{}])[0]}
+    """Put tables that have the same columns below one another."""
+    if not parts:
+        return {}
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

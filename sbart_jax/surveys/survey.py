@@ -89,15 +89,10 @@ def survey(
         if workers or scheduler:
             cluster = Cluster(stack.enter_context(connect(workers, scheduler)), worker_timeout)
         inventory = _inventory(paths, chosen, cluster.scan if cluster else findings_in)
-        rejected = rejection_columns(inventory.rejected)
+        write_rejections(folder, rejection_columns(inventory.rejected))
         if inventory.rejected:
             files = plural(len(inventory.rejected), "file")
             log.warning("%s could not be used. See %s.", files, folder / "rejected.csv")
-        try:
-            stars = _split_by_star(inventory, chosen, by_star)
-        except InputError:
-            write_rejections(folder, rejected)
-            raise
         tasks = [
             StarTask(
                 star=star.name,
@@ -107,7 +102,7 @@ def survey(
                 overwrite=overwrite,
                 report=report,
             )
-            for star in stars
+            for star in _split_by_star(inventory, chosen, by_star)
         ]
         outcomes = {task.folder.name: task.outcome("pending") for task in tasks}
         finished = cluster.run_stars(tasks) if cluster else map(run_star, tasks)
@@ -117,8 +112,8 @@ def survey(
             if outcome.status == "failed":
                 log.warning("%s failed. %s", outcome.star, outcome.message)
             if outcome.status != "unchanged":
-                write_index(folder, list(outcomes.values()), rejected)
-    return as_table(write_index(folder, list(outcomes.values()), rejected))
+                write_index(folder, list(outcomes.values()))
+    return as_table(write_index(folder, list(outcomes.values())))
 
 
 def _inventory(

@@ -10,6 +10,7 @@ import numpy as np
 from ..spectra.exposure import Exposure
 from ..support.columns import Columns
 from ..support.findings import Finding
+from ..support.wording import plural
 from ..template.template import Template
 from .findings import from_columns, from_older_format, verdict_on
 from .lines import LineTable
@@ -49,35 +50,43 @@ class ResultRecord:
 
 
 def findings_of(result: ResultRecord) -> list[Finding]:
+    """Return the warnings and notes of a result of any format version."""
     if "findings" in result.tables:
         return from_columns(result.tables["findings"])
     return from_older_format(result.tables["rvs"], result.record)
 
 
 def verdict(result: ResultRecord) -> list[str]:
+    """Return a line that says whether the RVs can be trusted, and one for each warning."""
     return verdict_on(findings_of(result), result.tables["rvs"])
 
 
 def summary(result: ResultRecord) -> list[str]:
+    """Return the lines that a run prints: the verdict, and then the overview."""
     opening, *reasons = verdict(result)
     return [opening, *(f"  {reason}" for reason in reasons), *overview(result)]
 
 
 def overview(result: ResultRecord) -> list[str]:
-    rvs = result.tables["rvs"]
+    """Return a line about the star, and one about each era."""
+    rvs, record = result.tables["rvs"], result.record
     found = np.isfinite(rvs["rv"])
     lines = [
-        f"{result.record['star']}: {found.sum()} velocities by "
-        f"{result.record['settings']['method']}, "
-        f"{len(result.tables['rejected']['file'])} files left out"
+        f"{record['star'] or 'Unnamed star'}: {_velocities(found)} by "
+        f"{record['settings']['method']}, "
+        f"{plural(len(result.tables['rejected']['file']), 'file')} left out"
     ]
     for era, template in result.templates.items():
         own = found & (rvs["instrument"] == era)
-        line = f"  {era}: {own.sum()} velocities, {template.kind} template of "
-        line += f"{template.n_exposures} exposures"
+        line = f"  {era}: {_velocities(own)}, {template.kind} template of "
+        line += plural(template.n_exposures, "exposure")
         if own.sum() > 1:
             scatter, error = rvs["rv"][own].std(ddof=1), np.median(rvs["rv_err"][own])
-            line += f", {rvs['n_orders'][own].max()} orders; scatter {scatter:.2f} m/s, "
-            line += f"median error {error:.2f} m/s"
+            line += f", {plural(rvs['n_orders'][own].max(), 'order')}; "
+            line += f"scatter {scatter:.2f} m/s, median error {error:.2f} m/s"
         lines.append(line)
     return lines
+
+
+def _velocities(chosen: np.ndarray) -> str:
+    return plural(int(chosen.sum()), "velocity", "velocities")

@@ -1,4 +1,4 @@
-"""A series of likelihoods as a NumPy archive."""
+"""The stored form of a `Series`, which is a NumPy archive."""
 
 import zipfile
 import zlib
@@ -18,6 +18,7 @@ _NUMBERS = ("bjd", "rv", "rv_err", "scores", "low", "step", "pieces", "mean", "w
 
 
 def write_series(arrays: Columns, path: Path, overwrite: bool) -> None:
+    """Write the arrays of a series in one atomic step."""
     members: dict[str, Any] = {"content": _CONTENT, "format_version": FORMAT_VERSION} | arrays
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -28,6 +29,7 @@ def write_series(arrays: Columns, path: Path, overwrite: bool) -> None:
 
 
 def read_series(path: Path) -> Columns:
+    """Read the arrays of a series of any format version."""
     try:
         with zipfile.ZipFile(path) as archive:
             arrays = {}
@@ -36,20 +38,22 @@ def read_series(path: Path) -> Columns:
                     arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
         return _checked(arrays)
     except InputError as error:
-        raise InputError(f"series {path}: {error}") from error
+        raise InputError(f"{path}: {error}") from error
     except OSError as error:
-        raise InputError(f"series {path}: {error.strerror}") from error
+        raise InputError(f"{path}: {error.strerror}. Give a file from Series.save.") from error
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError) as error:
-        raise InputError(f"series {path}: damaged, or not a series: {error}") from error
+        raise InputError(
+            f"{path}: damaged, or not a series ({error}). Save the series again."
+        ) from error
 
 
 def _checked(arrays: Columns) -> Columns:
     if str(arrays.get("content")) != _CONTENT:
-        raise InputError("not a series written by sbart-jax")
+        raise InputError("This is not a series written by sbart-jax. Give a file from Series.save.")
     if (version := int(arrays["format_version"])) > FORMAT_VERSION:
         raise InputError(
-            f"has format version {version}, newer than this release reads "
-            f"({FORMAT_VERSION}): upgrade sbart-jax"
+            f"The file has format version {version}, newer than this release reads "
+            f"({FORMAT_VERSION}). Upgrade sbart-jax."
         )
     count, pieces, _ = arrays["pieces"].shape
     if version == 1:

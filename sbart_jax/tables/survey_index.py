@@ -34,23 +34,22 @@ def check_survey_folder(folder: Path) -> None:
     _output(folder).check([INDEX, REJECTED], overwrite=True)
 
 
-def write_index(folder: Path, outcomes: list[Outcome], rejected: Columns) -> Columns:
-    """Write survey.csv and rejected.csv in one atomic step, and return the first."""
+def write_index(folder: Path, outcomes: list[Outcome]) -> Columns:
+    """Write survey.csv, and return its columns."""
     columns = rounded(from_rows(Outcome._fields, outcomes))
     columns["format_version"] = np.full(len(outcomes), _FORMAT_VERSION)
-    _write(folder, {INDEX: columns, REJECTED: rejected})
+    _write(folder, INDEX, columns)
     return columns
 
 
 def write_rejections(folder: Path, rejected: Columns) -> None:
-    """Write rejected.csv for a survey that stops before its first star."""
-    _write(folder, {REJECTED: rejected})
+    """Write the survey's rejected.csv."""
+    _write(folder, REJECTED, rejected)
 
 
-def _write(folder: Path, tables: dict[str, Columns]) -> None:
+def _write(folder: Path, name: str, columns: Columns) -> None:
     with staging_in(folder) as staging:
-        for name, columns in tables.items():
-            write_csv(columns, staging / name)
+        write_csv(columns, staging / name)
         _output(folder).add(staging, {"format_version": _FORMAT_VERSION})
 
 

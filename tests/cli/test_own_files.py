@@ -107,7 +107,7 @@ def test_an_export_replaces_only_the_results_own_files(out, clean, tmp_path):
     other.record["star"] = "Another"
     other.save(tmp_path / "other", overwrite=True)
     before = contents(out)
-    assert command("export", out, "--format", "radvel") == 2
-    assert command("export", out, "--overwrite") == 2
+    assert command("export", out, "--format", "radvel", "--overwrite") == 2
+    assert command("export", out, "--format", "csv") == 2
     assert command("export", tmp_path / "other", "--out", out, "--format=rdb", "--overwrite") == 2
     assert contents(out) == before

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import SMALL, assert_recovered, assert_same, column, simulation, spectra_in
+from released.test_stored_formats import V2, stored_exposures
 
 import sbart_jax
 from sbart_jax import InputError
@@ -106,6 +107,23 @@ def test_a_rejected_file_is_listed_until_it_gets_an_rv(stored, exposures):
         assert "left_out" not in {row["kind"] for row in csv.DictReader(file)}
 
 
+def test_one_bad_exposure_is_flagged_against_the_stored_series(stored, exposures):
+    bad = exposures[2]
+    noise = np.random.default_rng(0).normal(0, 4.5, bad.flux.shape) * bad.error
+    result = sbart_jax.run(replace(bad, flux=bad.flux + noise), out=stored, append=True)
+    assert ["poor_fit" in flags for flags in result.table["flags"]] == [0, 0, 1, 0, 0]
+    assert "1 of 5 exposures has a warning" in result.verdict[0]
+
+
+def test_a_result_of_an_earlier_format_can_be_extended(tmp_path):
+    out = shutil.copytree(V2 / "fitted", tmp_path / "out")
+    before, first = sbart_jax.load(out), stored_exposures(V2)[0]
+    result = sbart_jax.run(replace(first, bjd=first.bjd + 0.01), out=out, append=True)
+    np.testing.assert_array_equal(np.delete(column(result), 1), column(before))
+    assert column(result)[1] == pytest.approx(column(before)[0], abs=column(before, "rv_err")[0])
+    assert len(sbart_jax.load(out).shapes) == len(result.table)
+
+
 def made_up(rows, rvs, scores, clean):
     tables = {
         "rvs": {name: values[rows] for name, values in rvs.items()},
@@ -127,6 +145,7 @@ def test_new_rows_are_corrected_for_line_shape_if_the_old_ones_were(clean, was_c
     rvs = {"bjd": bjd, "night": bjd.astype(int), "rv": rv, "rv_err": rv_err}
     rvs |= {"instrument": np.full(count, "HARPS15"), "file": bjd.astype(str)}
     rvs |= {"rv_corrected": rv.copy(), "rv_corrected_err": rv_err}
+    rvs |= {"reduced_chi2": np.ones(count), "flags": np.full(count, "")}
     if was_corrected:
         rvs["rv_corrected"][:40] += 3 - activity[:40]
     old, new = (made_up(rows, rvs, scores, clean) for rows in (slice(40), slice(40, None)))

@@ -1,5 +1,7 @@
 import csv
+import shutil
 from dataclasses import replace
+from pathlib import Path
 from urllib.parse import unquote
 
 import numpy as np
@@ -10,8 +12,9 @@ from helpers import column, simulation
 
 import sbart_jax
 from sbart_jax import InputError
+from sbart_jax.cli import main
 from sbart_jax.support.settings import EXPORT_FORMATS
-from sbart_jax.tables.exports import write_exports
+from sbart_jax.tables.exports import warn_of_mixed_time_scales, write_exports
 
 
 def test_each_format_holds_the_velocities(clean, tmp_path):
@@ -117,3 +120,34 @@ def test_eras_keep_their_own_labels_and_share_their_rdb_columns(tmp_path):
         names, _, row = (tmp_path / f"rvs_{era}.rdb").read_text().splitlines()
         assert names.split()[3:] == ["bis_span", "sig_bis_span", "bispan", "sig_bispan"]
         np.testing.assert_array_equal(np.array(row.split()[3:], float), [span, error] * 2)
+
+
+def test_fitting_programs_get_tdb_from_eras_in_either_time_scale(tmp_path, caplog):
+    tdb = 2459000 + np.array([0.6, 1.6, 2.6])
+    rvs = {"bjd": tdb - [66 / 86400, 0, 0], "bjd_tdb": tdb * [1, 1, np.nan]}
+    rvs |= {"instrument": np.array(["UTC", "TDB", "other"]), "night": tdb.astype(int)}
+    rvs |= {"rv": np.zeros(3), "rv_err": np.ones(3)}
+    for nightly, name in enumerate(["rvs_radvel.csv", "rvs_nightly_radvel.csv"]):
+        write_exports({"rvs": rvs}, "", ["radvel"], tmp_path, nightly=bool(nightly))
+        np.testing.assert_array_equal(Table.read(tmp_path / name)["time"], tdb)
+    warn_of_mixed_time_scales(rvs, ["radvel"])
+    assert "TDB, except in other" in caplog.text
+
+
+def test_flagged_exposures_can_be_left_out_of_a_stored_result(tmp_path, capsys):
+    stored = Path(__file__).resolve().parents[1] / "stored/v3/flagged"
+    out = shutil.copytree(stored, tmp_path / "out")
+    assert main(["export", str(out), "--format", "csv,radvel", "--drop-flagged"]) == 0
+    assert "1 flagged exposure of 5" in capsys.readouterr().out
+    table = sbart_jax.load(out).table
+    kept = table[table["file"] != "2.fits"]
+    np.testing.assert_array_equal(Table.read(out / "rvs_unflagged.csv")["rv"], kept["rv"])
+    np.testing.assert_array_equal(Table.read(out / "rvs_unflagged_radvel.csv")["mnvel"], kept["rv"])
+    assert (out / "rvs.csv").read_bytes() == (stored / "rvs.csv").read_bytes()
+
+
+def test_every_format_survives_dropping_every_exposure(clean, tmp_path):
+    for nightly in (False, True):
+        formats = ["csv", *EXPORT_FORMATS]
+        write_exports(clean.tables, "", formats, tmp_path, nightly=nightly, flagged=range(6))
+    assert (tmp_path / "rvs_nightly_unflagged_radvel.csv").read_text() == "time,mnvel,errvel,tel\n"
