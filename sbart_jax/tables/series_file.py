@@ -53,7 +53,7 @@ def _checked(arrays: Columns) -> Columns:
     if (version := int(arrays["format_version"])) > FORMAT_VERSION:
         raise InputError(
             f"The file has format version {version}, newer than this release reads "
-            f"({FORMAT_VERSION}). Upgrade sbart-jax."
+            f"({FORMAT_VERSION}), so upgrade sbart-jax."
         )
     count, pieces, _ = arrays["pieces"].shape
     if version == 1:
