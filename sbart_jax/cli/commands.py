@@ -51,15 +51,16 @@ def export(
     paths = export_result(
         result, destination, request, overwrite=overwrite, refresh=True, source=source
     )
+    rvs, flagged = result.tables["rvs"], set()
     if request.drop_flagged:
-        rvs = result.tables["rvs"]
         flagged = flagged_rows(findings_of(result), rvs)
         print(f"Left out {plural(len(flagged), 'flagged exposure')} of {len(rvs['bjd'])}.")
     written = [str(path) for path in paths if path.parent == destination]
     if spectra := len(paths) - len(written):
         written.append(f"{plural(spectra, 'file')} in {destination / 'spectra'}")
     print(f"Wrote {listing(written) or 'no file, because no exposure with an RV remains'}")
-    return 0 if paths else 1
+    lacks_spectra = 0 < spectra < len(result.templates) + len(rvs["bjd"]) - len(flagged)
+    return 1 if lacks_spectra or not paths else 0
 
 
 def survey(out: str, **arguments: Any) -> int:

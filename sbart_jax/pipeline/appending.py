@@ -72,6 +72,14 @@ def append_to(
     inputs = read_inputs(paths, settings)
     _refuse_other_star(stored, inputs, folder)
     inputs, repeated = _new_inputs(inputs, stored)
+    unselected = sum(bool(failure) for failure in inputs.selections()[0])
+    if unselected and not given.select:
+        log.warning(
+            "%s left out by the condition that the result was made with (%s). To replace that "
+            "condition, give another --select, such as 'bjd>0' for every exposure.",
+            plural(unselected, "exposure was", "exposures were"),
+            listing(settings.select),
+        )
     new = _reduce_if_any(inputs, stored, repeated, reduce)
     result = merged(stored, new) if new else stored
     if result_folder(folder).record() != record:

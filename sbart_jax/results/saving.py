@@ -113,7 +113,7 @@ def export_result(
     if is_own_folder and "rvs.csv" in request.known_files():
         raise InputError(
             f"{folder / 'rvs.csv'} is the result's own table, so no export may replace it. "
-            "Choose another --format or another --out."
+            "Choose a --format such as rdb, add --drop-flagged, or give another --out."
         )
     with staging_in(folder) as staging:
         _write_export(result, request, staging, source)

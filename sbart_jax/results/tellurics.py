@@ -113,7 +113,7 @@ def spectrum_of(result: ResultRecord, row: int, source: Input | Inventory | None
             return arranged(found.load(), layout)
     searched = "The source" if isinstance(place, Inventory) else place
     raise InputError(
-        f"{searched} does not hold the exposure of row {row}, {file} at BJD {bjd:.5f}. "
+        f"{searched} does not hold the exposure of row {row} (BJD {bjd:.5f}), or lacks its time. "
         + _GIVE_SOURCE
     )
 

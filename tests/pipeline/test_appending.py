@@ -107,6 +107,13 @@ def test_a_rejected_file_is_listed_until_it_gets_an_rv(stored, exposures):
         assert "left_out" not in {row["kind"] for row in csv.DictReader(file)}
 
 
+def test_the_results_selection_still_applies_and_is_named(exposures, tmp_path, caplog):
+    sbart_jax.run(exposures, out=tmp_path, select=f"bjd<{exposures[-1].bjd - 0.01}")
+    assert len(sbart_jax.run(exposures, out=tmp_path, append=True).table) == 5
+    assert "1 exposure was left out by the condition" in caplog.text
+    assert len(sbart_jax.run(exposures, out=tmp_path, append=True, select="bjd>0").table) == 6
+
+
 def test_one_bad_exposure_is_flagged_against_the_stored_series(stored, exposures):
     bad = exposures[2]
     noise = np.random.default_rng(0).normal(0, 4.5, bad.flux.shape) * bad.error

@@ -61,7 +61,7 @@ def test_spectra_that_moved_are_reported_and_can_be_given(clean, clean_folder, t
     rvs = clean.tables["rvs"] | {"file": np.char.add("gone/", column(clean, "bjd").astype(str))}
     replace(clean, tables=clean.tables | {"rvs": rvs}).save(tmp_path / "out")
     export = ["export", str(tmp_path / "out"), "--format", "spectra"]
-    main(export)
+    assert main(export) == 1
     assert "6 spectra were not exported" in capsys.readouterr().err
     assert main([*export, "--source", str(clean_folder)]) == 0
     assert len(list(tmp_path.glob("out/spectra/*"))) == 7
