@@ -190,8 +190,9 @@ def _record(old: Result, new: Result) -> dict[str, Any]:
         record[name] = list(entries.values())
     for name in ("units", "secular_epoch", "used"):
         record[name] = new.record[name] | old.record.get(name, {})
-    kept = ("created", "versions", "settings", "directory")
+    kept = ("created", "versions", "directory")
     addition = {name: new.record[name] for name in kept if name in new.record}
+    addition["select"] = new.record["settings"]["select"]
     addition["exposures"] = len(new.tables["rvs"]["bjd"])
     record["appended"] = [*record.get("appended", []), addition]
     return record
