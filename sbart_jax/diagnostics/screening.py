@@ -5,25 +5,38 @@ import numpy as np
 from ..support.columns import Columns
 from ..support.findings import Finding
 from ..support.wording import these
-from . import ccf, drift, moon, orders, trends, two_stars
+from . import ccf, corrections, drift, moon, orders, trends, two_stars
 from .inputs import DiagnosticInputs
 
 DIAGNOSTICS = (drift.judge, ccf.judge, orders.judge, trends.judge)
 # These flags mean that the spectrum itself is faulty, and would harm the template.
-_BAD_SPECTRUM_FLAGS = ("poor_fit", "orders_disagree", "second_spectrum", "other_star")
+_BAD_SPECTRUM_FLAGS = (
+    "poor_fit",
+    "orders_disagree",
+    "second_spectrum",
+    "other_star",
+    "wrong_frame",
+)
 _FEWEST_LEFT = 3  # A smaller template gives its members no RV.
 
 
 def run_diagnostics(inputs: DiagnosticInputs) -> tuple[list[Finding], Columns]:
     """Return the findings of all diagnostics, and their (exposures,) columns for rvs.csv."""
+    on_frames = corrections.judge_exposures(inputs)
+    for finding in on_frames:
+        # The other diagnostics would only report the symptoms of that mistake.
+        inputs = inputs._replace(rv=np.where(inputs.named_by(finding), np.nan, inputs.rv))
     on_other_light, columns = two_stars.judge(inputs)
     for finding in on_other_light:
         if finding.kind == "other_star":
             # Another star is bound to fit poorly, which needs no second warning.
             chi2 = np.where(inputs.named_by(finding), 1, inputs.reduced_chi2)
             inputs = inputs._replace(reduced_chi2=chi2)
-    findings = [finding for diagnostic in DIAGNOSTICS for finding in diagnostic(inputs)]
-    findings = [_with_action(inputs, finding) for finding in findings + on_other_light]
+    on_series = corrections.judge_series(inputs)
+    diagnostics = [each for each in DIAGNOSTICS if not (on_series and each is trends.judge)]
+    findings = [finding for diagnostic in diagnostics for finding in diagnostic(inputs)]
+    findings = on_frames + on_series + findings + on_other_light
+    findings = [_with_action(inputs, finding) for finding in findings]
     return findings, columns | moon.columns(inputs)
 
 

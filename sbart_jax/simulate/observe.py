@@ -170,5 +170,6 @@ def observe(simulation: Scenario, real_blaze: np.ndarray | None = None) -> Itera
             drift_err=0.0,
             ccf_rv=now["rv"] + simulation.noise * ccf_error * ccf_noise,
             ccf_rv_err=ccf_error,
+            simulated=True,
         )
         yield Observation(exposure, polynomial)

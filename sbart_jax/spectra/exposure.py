@@ -1,8 +1,8 @@
-"""One spectrum and what is known about it."""
+"""An exposure: one spectrum, and the values from its header."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import isfinite, nan
+from math import inf, isfinite, nan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,29 @@ from ..support.errors import InputError
 from .noise import measured_errors
 
 EPRV_LEVEL_2 = "L2"  # the `variant` of files in the EPRV data standard
-JULIAN_DATES = (2.4e6, 2.6e6)  # What a full one can be.
+JULIAN_DATES = (2.4e6, 2.6e6)  # the range of a full Julian date, as opposed to an MJD
 _ARRAYS = ("wavelength", "flux", "error", "blaze")
 USUAL_DRIFT = 0.5  # m/s in a night of HARPS
+_FULL_DATE = (*JULIAN_DATES, "a full Julian date, such as 2459000.5")
+# The limits of the values that users type, in a table, a description or Python.
+_LIMITS = {
+    "bjd": _FULL_DATE,
+    "bjd_tdb": _FULL_DATE,
+    "jd_utc": _FULL_DATE,
+    "resolution": (1e3, 1e7, "the resolving power λ/Δλ, such as 115000"),
+    "longitude": (-360, 360, "in degrees east, from −360 to 360"),
+    "latitude": (-90, 90, "in degrees north, from −90 to 90"),
+    "elevation": (-500, 1e4, "in metres above sea level, up to 10000"),
+    "ra": (-360, 360, "in degrees, up to 360, or written like 17:57:48.5"),
+    "dec": (-90, 90, "in degrees, from −90 to 90"),
+}
+
+
+def check_range(name: str, value: float) -> None:
+    """Raise an `InputError` if a `Metadata` field has an impossible value. NaN is accepted."""
+    low, high, expected = _LIMITS.get(name, (-inf, inf, ""))
+    if value < low or value > high:
+        raise InputError(f"{name} is {value:.12g}, but must be {expected}.")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -21,52 +41,59 @@ class Metadata:
     """What a header says about an exposure. NaN and the empty string mean unknown.
 
     Attributes:
-        bjd: Full barycentric Julian date.
-        berv: Barycentric correction already applied to the wavelengths, m/s.
-        berv_max: Largest barycentric correction of the year for this star, m/s.
-        instrument: Name of the era, such as `HARPS03`. Exposures share a template when they
-            share this name.
-        variant: Kind of pipeline product, such as `e2ds` or `S2D_BLAZE_A`. It tells whether the
-            flux holds the blaze, and whether sky or tellurics were removed.
-        pipeline: Version of the reduction pipeline.
-        resolution: Resolving power. If unknown, three pixels are taken as one resolution element.
-        longitude: Of the observatory, degrees east.
-        latitude: Of the observatory, degrees north.
-        elevation: Of the observatory, m.
-        file: Where the exposure came from.
-        star: Name of the target.
-        ra: Right ascension, degrees.
-        dec: Declination, degrees.
-        pm_ra: Proper motion in right ascension times cos(dec), mas/yr.
-        pm_dec: Proper motion in declination, mas/yr.
-        parallax: mas.
-        catalogue_rv: The rough velocity that the observer gave, m/s.
-        airmass: At the start of the exposure.
-        humidity: Relative humidity, percent.
-        water_vapour: Precipitable water at the zenith, mm.
-        snr: Signal-to-noise ratio of a pixel near 550 nm, or in the infrared near 1 to 1.3 µm.
-        drift: Instrumental drift that was removed from the wavelengths, m/s. NaN if not measured.
-        drift_err: Its error, m/s. Without a `drift`, the likely size of the one that is left in.
-        ccf_rv: Velocity from the cross-correlation function, with drift removed, m/s.
-        ccf_rv_err: Its error, m/s.
-        ccf_fwhm: m/s.
-        ccf_fwhm_err: m/s.
-        ccf_contrast: Percent.
-        ccf_contrast_err: Percent.
-        ccf_bisector: Bisector span, m/s.
-        ccf_bisector_err: m/s.
-        bjd_tdb: The barycentric Julian date in TDB, whichever scale `bjd` is in.
+        bjd: The full barycentric Julian date.
+        berv: The barycentric correction that is already applied to the wavelengths, in m/s.
+        berv_max: The largest barycentric correction of the year for this star, in m/s.
+        instrument: The name of the era, such as `HARPS03`. Exposures with the same name share a
+            template.
+        variant: The kind of pipeline product, such as `e2ds` or `S2D_BLAZE_A`.
+        pipeline: The version of the reduction pipeline.
+        resolution: The resolving power. If unknown, a resolution element is taken as three pixels.
+        longitude: The observatory's longitude, in degrees east.
+        latitude: The observatory's latitude, in degrees north.
+        elevation: The observatory's elevation, in m.
+        file: The file that the exposure came from.
+        star: The name of the target.
+        ra: The right ascension, in degrees.
+        dec: The declination, in degrees.
+        pm_ra: The proper motion in right ascension times cos(dec), in mas/yr.
+        pm_dec: The proper motion in declination, in mas/yr.
+        parallax: The parallax, in mas.
+        catalogue_rv: The approximate RV that the observer entered, in m/s.
+        airmass: The airmass at the start of the exposure.
+        humidity: The relative humidity, in percent.
+        water_vapour: The precipitable water vapour (PWV) at the zenith, in mm.
+        snr: The S/N per pixel near 550 nm, or in the infrared near 1 to 1.3 µm.
+        drift: The instrumental drift that was removed from the wavelengths, in m/s. It is NaN if
+            the drift was not measured.
+        drift_err: The error of `drift`, in m/s. If `drift` is NaN, the likely size of the drift
+            that remains.
+        ccf_rv: The RV from the cross-correlation function (CCF), corrected for drift, in m/s.
+        ccf_rv_err: The error of `ccf_rv`, in m/s.
+        ccf_fwhm: The full width at half maximum of the CCF, in m/s.
+        ccf_fwhm_err: The error of `ccf_fwhm`, in m/s.
+        ccf_contrast: The depth of the CCF, in percent.
+        ccf_contrast_err: The error of `ccf_contrast`, in percent.
+        ccf_bisector: The bisector span of the CCF, in m/s.
+        ccf_bisector_err: The error of `ccf_bisector`, in m/s.
+        bjd_tdb: The barycentric Julian date in TDB, whichever time scale `bjd` is in.
         error_inflation: The factor by which the errors exceed each pixel's own scatter, to allow
-            for noise that neighbouring pixels share. NaN if the errors were measured from the flux.
-        faults: Flags for what the header knows to be wrong.
-        frame: `barycentric` if the wavelengths carry `berv`, or `observatory` if they carry no
-            correction. Then `berv` and `bjd` are computed, from `jd_utc`, the site and the star.
-        jd_utc: Julian date in UTC of the flux-weighted midpoint, at the observatory.
-        epoch: Julian year in which the star was at `ra` and `dec`.
-        exposure_time: s.
-        meter_fraction: How far into the exposure `jd_utc` lies, if an exposure meter gave it.
-        berv_removes_secular: Whether `berv` is known to remove secular acceleration too, as
-            barycorrpy's does when it is given a proper motion and a parallax.
+            for correlated noise. It is NaN if the errors were measured from the flux.
+        faults: Flags for the problems that the header records.
+        frame: `barycentric` if the wavelengths include `berv`, or `observatory` if they are as
+            observed. In that case `berv` and `bjd` are computed from `jd_utc`, the site and the
+            star's position.
+        jd_utc: The Julian date in UTC of the flux-weighted midpoint, at the observatory.
+        epoch: The Julian year in which the star was at `ra` and `dec`.
+        exposure_time: The length of the exposure, in s.
+        meter_fraction: The fraction of the exposure at which `jd_utc` lies, if an exposure meter
+            measured it.
+        berv_removes_secular: Whether `berv` also removes the secular acceleration, as that of
+            barycorrpy does when it is given a proper motion and a parallax.
+        tellurics_removed: Whether the telluric lines are already divided out of the flux. Only
+            the cores of the deepest lines are then masked.
+        simulated: Whether the exposure comes from the simulator. Its `berv` is then exact, and is
+            not compared with a computed one.
     """
 
     bjd: float = nan
@@ -110,6 +137,8 @@ class Metadata:
     exposure_time: float = nan
     meter_fraction: float = nan
     berv_removes_secular: bool = False
+    tellurics_removed: bool = False
+    simulated: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -121,13 +150,13 @@ class Exposure(Metadata):
     The exposures of one `instrument` may differ in shape.
 
     Attributes:
-        wavelength: (orders, pixels) float64, Å in vacuum, with the drift applied, and the
-            barycentric correction too unless `frame` is `observatory`. One order, or a merged
-            spectrum, may be 1-D. An order whose wavelengths fall is turned round.
-        flux: (orders, pixels), in any unit, with or without the blaze.
-        error: (orders, pixels), one standard deviation, in the unit of `flux`. If it is left out,
-            it is measured from the spectra.
-        blaze: (orders, pixels), the detector's response if `flux` still holds it, in any unit.
+        wavelength: An (orders, pixels) float64 array, in Å in vacuum. It is corrected for drift,
+            and also for the barycentric motion unless `frame` is `observatory`. One order or a
+            merged spectrum may be 1-D. An order with decreasing wavelengths is reversed.
+        flux: An (orders, pixels) array in any unit, with or without the blaze.
+        error: An (orders, pixels) array of standard deviations, in the unit of `flux`. If it is
+            left out, the noise is measured from the spectra.
+        blaze: An (orders, pixels) array in any unit: the blaze function, if `flux` includes it.
     """
 
     wavelength: np.ndarray
@@ -144,7 +173,7 @@ class Exposure(Metadata):
         if len(set(shapes.values())) != 1 or arrays["flux"].ndim != 2:
             raise InputError(
                 f"{where}: {', '.join(shapes)} must share one shape (orders, pixels), but have "
-                f"{tuple(shapes.values())}"
+                f"{tuple(shapes.values())}."
             )
         falling = _is_falling(arrays["wavelength"])[:, None]
         for name, array in arrays.items():
@@ -152,46 +181,48 @@ class Exposure(Metadata):
             object.__setattr__(self, name, turned)
         if self.wavelength.dtype != np.float64:
             raise InputError(
-                f"{where}: wavelengths are {self.wavelength.dtype}, and float32 resolves only "
-                "about 30 m/s. Compute them in float64 from the start; a cast cannot restore them"
+                f"{where}: the wavelengths are {self.wavelength.dtype}, and float32 resolves only "
+                "about 30 m/s. Compute them in float64 from the start, because a conversion "
+                "cannot restore the lost digits."
             )
-        if problem := self._frame_problem():
-            raise InputError(f"{where}: {problem}")
+        try:
+            self._check_frame()
+            check_range("resolution", self.resolution)
+        except InputError as problem:
+            raise InputError(f"{where}: {problem}") from None
         if "error" not in arrays:
             error = measured_errors(self.wavelength, self.flux, self.resolution)
             object.__setattr__(self, "error", error)
             object.__setattr__(self, "error_inflation", nan)
 
-    def _frame_problem(self) -> str:
+    def _check_frame(self) -> None:
         if self.frame == "barycentric":
-            if isfinite(self.bjd) and isfinite(self.berv):
-                return ""
-            return (
-                f"bjd and berv must be finite, got {self.bjd}, {self.berv}. To have them "
-                "computed, give frame='observatory' with jd_utc and the site"
-            )
+            if not (isfinite(self.bjd) and isfinite(self.berv)):
+                raise InputError(
+                    f"bjd and berv must be finite, but are {self.bjd} and {self.berv}. To have "
+                    "them computed, give frame='observatory' with jd_utc and the site."
+                )
+            return
         if self.frame != "observatory":
-            return f"frame must be barycentric or observatory, got {self.frame!r}"
+            raise InputError(f"frame is {self.frame!r}, but must be barycentric or observatory.")
         if self.berv != 0:
-            return f"wavelengths in the observatory's frame carry no berv, got {self.berv}"
-        if not JULIAN_DATES[0] < self.jd_utc < JULIAN_DATES[1]:
-            return f"jd_utc must be a full Julian date, such as 2459000.5, got {self.jd_utc}"
-        if (
-            not (abs(self.longitude) <= 360 and abs(self.latitude) <= 90)
-            or abs(self.elevation) > 1e4
-        ):
-            return (
-                "the site needs a longitude and a latitude in degrees, and an elevation in m, got "
-                f"{self.longitude}, {self.latitude}, {self.elevation}"
+            raise InputError(
+                f"berv is {self.berv}, but wavelengths in the observatory's frame carry no berv. "
+                "Leave berv out, or set frame to barycentric if it has been applied."
             )
-        return ""
+        if not isfinite(self.jd_utc):
+            raise InputError("the observatory's frame needs jd_utc, as a full Julian date.")
+        if not isfinite(self.longitude + self.latitude):
+            raise InputError("the observatory's frame needs a longitude and a latitude in degrees.")
+        for name in ("jd_utc", "longitude", "latitude", "elevation"):
+            check_range(name, getattr(self, name))
 
 
 def padded(values: Any) -> np.ndarray:
-    """(orders, pixels) from one order or several, with NaN where one is short or masked."""
+    """Return one order or several as (orders, pixels), with NaN for masked and missing pixels."""
     if lengths := _lengths(values):
         rows = [padded(row)[0] for row in values]
-        # The least precise type, so that float32 wavelengths cannot hide among others.
+        # Use the least precise type, so that an order with float32 wavelengths is noticed.
         dtype = np.float32 if any(row.dtype == np.float32 for row in rows) else np.float64
         array = np.full((len(rows), max(lengths)), nan, dtype)
         for target, row in zip(array, rows, strict=True):
@@ -205,14 +236,14 @@ def padded(values: Any) -> np.ndarray:
 
 
 def _lengths(values: Any) -> tuple[int, ...]:
-    """Of orders that differ in length. Else empty."""
+    """Return the length of each order if the lengths differ, and otherwise nothing."""
     is_list = isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(object)
     lengths = tuple(map(np.size, values)) if is_list and len(values) and np.ndim(values[0]) else ()
     return lengths if len(set(lengths)) > 1 else ()
 
 
 def _is_falling(wavelength: np.ndarray) -> np.ndarray:
-    """(orders,) by the vote of some steps, since masked pixels may hold anything."""
+    """Tell from a sample of steps which orders decrease. Masked pixels may hold any value."""
     sample = wavelength[:, :: max(wavelength.shape[1] // 64, 1)]
     return (sample[:, 1:] < sample[:, :-1]).sum(1) > (sample[:, 1:] > sample[:, :-1]).sum(1)
 
@@ -232,7 +263,7 @@ class Source:
 
 
 class Rejection(NamedTuple):
-    """A spectrum that was left out, and why."""
+    """A file that gets no RV, and the reason."""
 
     file: str
     reason: str

@@ -1,4 +1,4 @@
-"""An exposure's arrays, checked and in the form that the numerics take."""
+"""Check an exposure's arrays, and convert them to the form that the model takes."""
 
 from bisect import bisect_left
 from typing import NamedTuple
@@ -12,11 +12,11 @@ from .instruments.blaze import positive_blaze
 
 _PLAUSIBLE = (1e3, 1e6)  # Å
 _FEWEST_PIXELS = 16
-_MOST_DISORDER = 0.01  # of an order's good pixels; more is a wrong grid, not a wrong value
+_MOST_DISORDER = 0.01  # fraction of an order's good pixels. More means that the grid is wrong.
 
 
 class Pixels(NamedTuple):
-    """(orders, pixels) arrays, finite everywhere, with ln λ rising along each order.
+    """An exposure as finite (orders, pixels) arrays, with ln λ increasing along each order.
 
     `blaze` is positive everywhere, or None if unknown. It is not yet divided out of `flux`.
     """
@@ -29,10 +29,12 @@ class Pixels(NamedTuple):
 
 
 def to_pixels(exposure: Exposure) -> Pixels:
+    """Mask the unusable pixels of an exposure. Raise `InputError` if none can be used."""
     if exposure.flux.size > MAX_PIXELS or exposure.flux.shape[1] < _FEWEST_PIXELS:
         raise InputError(
             f"an array of {exposure.flux.shape} is outside the limits: at least {_FEWEST_PIXELS} "
-            f"pixels an order, and at most {MAX_PIXELS} in all"
+            f"pixels in each order, and at most {MAX_PIXELS} in all. Check that the array is "
+            "(orders, pixels), and not transposed."
         )
     wavelength, flux, error = exposure.wavelength, exposure.flux, exposure.error
     with np.errstate(all="ignore"):
@@ -41,15 +43,16 @@ def to_pixels(exposure: Exposure) -> Pixels:
         sound = (log_wavelength[:, 1:] > log_wavelength[:, :-1]).all(axis=1)
     sound &= _is_plausible(wavelength[:, 0]) & _is_plausible(wavelength[:, -1])
     if not (sound.any() or _is_plausible(wavelength).any()):
-        raise InputError("no wavelength lies between {:g} and {:g} Å".format(*_PLAUSIBLE))
+        low, high = _PLAUSIBLE
+        raise InputError(f"no wavelength lies between {low:g} and {high:g} Å. Give them in Å.")
     for order in np.flatnonzero(~sound).tolist():
         known = _is_plausible(wavelength[order])
         trusted = _in_order(log_wavelength[order], known, known & good[order], order)
         log_wavelength[order] = _continued(log_wavelength[order], trusted)
         good[order] &= trusted
     if not good.any():
-        raise InputError("no pixel has a finite flux and a positive error")
-    # One type for all inputs, so that one compilation serves them.
+        raise InputError("no pixel has a finite flux and a positive error. Check the extraction.")
+    # Only two types are passed on, because each type is compiled separately.
     dtype = np.float32 if flux.dtype == error.dtype == np.float32 else np.float64
     flux, error, bad = np.array(flux, dtype), np.array(error, dtype), np.flatnonzero(~good)
     flux.flat[bad], error.flat[bad] = 0, 1
@@ -58,7 +61,7 @@ def to_pixels(exposure: Exposure) -> Pixels:
 
 
 def best_snr(pixels: Pixels) -> float:
-    """The mean S/N of a pixel, in the order where it is highest."""
+    """Return the mean S/N per pixel, in the order where it is highest."""
     sums = (pixels.good * pixels.flux / pixels.error).sum(axis=1, dtype=float)
     return float((sums / np.maximum(pixels.good.sum(axis=1), _FEWEST_PIXELS)).max())
 
@@ -68,18 +71,21 @@ def _is_plausible(wavelength: np.ndarray) -> np.ndarray:
 
 
 def _in_order(row: np.ndarray, known: np.ndarray, good: np.ndarray, order: int) -> np.ndarray:
-    """The pixels whose wavelengths rise. Masked ones may be out of order, and a few of the rest."""
+    """Select the pixels whose wavelengths increase. Masked pixels and a few others may not."""
     trusted = known.copy()
     if not (np.diff(row[known]) > 0).all():
         trusted[:] = False
         trusted[np.flatnonzero(good)[_longest_rise(row[good].tolist())]] = True
         if good.sum() - trusted.sum() > max(_MOST_DISORDER * good.sum(), 1):
-            raise InputError(f"wavelengths do not rise along order {order}")
+            raise InputError(
+                f"the wavelengths do not rise steadily along order {order}. Give each echelle "
+                "order as a row of its own."
+            )
     return trusted if trusted.sum() > 1 else np.zeros_like(known)
 
 
 def _longest_rise(values: list[float]) -> list[int]:
-    """The indices of the longest strictly rising subsequence, by patience sorting."""
+    """Return the indices of the longest increasing subsequence, by patience sorting."""
     ends: list[float] = []
     lengths = []
     for value in values:

@@ -228,6 +228,12 @@ _FROM_THE_DIAGNOSTICS = (
         "declares. If they are, use --tellurics fit, or a --template from other seasons.",
     ),
     warning(
+        "wrong_frame",
+        "In {exposures}, the wavelengths are not in the medium or the frame that the input states.",
+        action=_KEPT,
+        advice="Check medium, frame and berv for {these}.",
+    ),
+    warning(
         "follows_berv",
         "The RVs correlate with BERV.",
         action=_KEPT,

@@ -4,6 +4,7 @@ import os
 import tarfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from astropy.io import fits
 
@@ -18,6 +19,26 @@ def catalog_of():
         return make_catalog(take_inventory(inputs, settings), settings, fixed)
 
     return catalog
+
+
+@pytest.fixture
+def table_of(tmp_path):
+    """Write a table of exposures, given its columns. A spectrum is text, arrays or a path."""
+
+    def write(spectra, **columns):
+        lines = [",".join(["file", *columns])]
+        for index, spectrum in enumerate(spectra):
+            path = spectrum if isinstance(spectrum, Path) else tmp_path / f"{index:02}.txt"
+            if isinstance(spectrum, str):
+                path.write_text(spectrum)
+            elif not isinstance(spectrum, Path):
+                np.savetxt(path, np.transpose([np.ravel(each) for each in spectrum]), "%.15g")
+            cells = [value if np.ndim(value) == 0 else value[index] for value in columns.values()]
+            lines.append(",".join(str(cell) for cell in [path, *cells]))
+        (tmp_path / "exposures.csv").write_text("\n".join(lines))
+        return tmp_path / "exposures.csv"
+
+    return write
 
 
 @pytest.fixture(scope="session")

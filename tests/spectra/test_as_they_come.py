@@ -130,19 +130,19 @@ def test_a_fits_table_gives_its_unit_and_errors(listed):
 @pytest.mark.parametrize(
     ("text", "cells", "reason"),
     [
-        (lines(wavelength=GRID / 10), {}, "near 500.25 angstrom: its unit must be nm"),
-        (lines(), {"unit": "nm"}, "its unit must be angstrom"),
-        (lines(), {"medium": "water"}, "medium is 'water', not vacuum or air"),
+        (lines(wavelength=GRID / 10), {}, "Set unit to nm"),
+        (lines(), {"unit": "nm"}, "Set unit to angstrom"),
+        (lines(), {"medium": "water"}, "medium is 'water', but must be vacuum or air"),
         (lines(), {"bjd": 59000.5}, "must be a full Julian date"),
-        (lines(), {"berv": "#VALUE!"}, "berv is '#VALUE!', which is no number"),
-        (lines(), {"frame": "observatory"}, "jd_utc must be a full Julian date"),
+        (lines(), {"berv": "#VALUE!"}, "berv is '#VALUE!', but must be a number"),
+        (lines(), {"frame": "observatory"}, "the row has no jd_utc"),
         (lines(), {"file": "absent.txt"}, "No such file"),
-        (lines().replace("5001.0000", "5001.OOOO"), {}, "line 81 is no row like the others"),
+        (lines().replace("5001.0000", "5001.OOOO"), {}, "line 81 of the file is not a row"),
         (lines("{} {} 2 3"), {}, "4 columns. Name them"),
     ],
     ids=lambda value: "",
 )
-def test_a_slip_is_refused_by_its_line(listed, text, cells, reason):
+def test_a_mistake_is_refused_by_its_line(listed, text, cells, reason):
     ((_, told),) = listed(text, **cells).rejected
     assert reason in told
     assert "(exposures.csv, line 2)" in told

@@ -1,4 +1,4 @@
-"""Which correction is used, what is mended, and slips of the hand."""
+"""Which correction is used, which are corrected, and mistakes in typed values."""
 
 import json
 from dataclasses import replace
@@ -76,7 +76,7 @@ def test_real_headers_are_reproduced_and_bjd_keeps_its_meaning(series, catalog_o
     assert Astrometry(**saved) == computed.astrometry["HARPS03"]
 
 
-def test_wrong_headers_are_mended_and_named(series, barnard, header_of, catalog_of):
+def test_wrong_headers_are_corrected_and_named(series, barnard, header_of, catalog_of):
     def slipped(index, by):
         header = header_of(barnard["ccf"][2 * index])
         by = -header["ESO DRS BERV"] if by is None else by
@@ -93,11 +93,11 @@ def test_wrong_headers_are_mended_and_named(series, barnard, header_of, catalog_
     assert named(catalog_of(series("kept", changes), berv="header")) == {
         ("berv_kept", "warning"): [2, 0]
     }
-    for index, (mended, right) in enumerate(zip(bad.sources, good.sources, strict=True)):
+    for index, (corrected, right) in enumerate(zip(bad.sources, good.sources, strict=True)):
         within = 0.4 if index == 3 else 1e-3  # Its time comes from the BJD.
-        assert mended.meta.ccf_rv == pytest.approx(right.meta.ccf_rv, abs=within)
+        assert corrected.meta.ccf_rv == pytest.approx(right.meta.ccf_rv, abs=within)
         np.testing.assert_allclose(
-            mended.load().wavelength, right.load().wavelength, rtol=within / C
+            corrected.load().wavelength, right.load().wavelength, rtol=within / C
         )
 
 
@@ -137,7 +137,7 @@ def test_headers_without_a_berv_still_check_a_users_position(catalog_of):
 
 
 def test_the_meters_midpoint_is_a_fraction_of_its_own_run(series, catalog_of):
-    """DRS 3.5 knew that, so its BJD is the witness. A fraction of EXPTIME is 10 s off."""
+    """DRS 3.5 knew that, so its BJD is the reference. A fraction of EXPTIME is 10 s off."""
     catalog = catalog_of(series("good"), berv="header")
     sites = np.tile([*SITE.values()], (5, 1))
     ours = correction(values(catalog, "jd_utc"), sites, catalog.astrometry["HARPS03"].motion())
@@ -192,21 +192,26 @@ def test_a_templates_astrometry_is_inherited(series, catalog_of):
         later = catalog_of(folder, first.astrometry, **options)
         np.testing.assert_array_equal(values(later, "berv"), values(first, "berv"))
         assert (later.astrometry, rate(later)) == (first.astrometry, rate(first))
-        assert told(later, "--parallax 500.0 (it has 546.976), --berv header") == bool(options)
+        assert told(later, "--parallax 500.0 (the template has 546.976) and --berv header") == bool(
+            options
+        )
     old = catalog_of(folder, {"HARPS03": Astrometry(berv="header")}, parallax=546.976)
     kept = catalog_of(folder, berv="header")
     np.testing.assert_array_equal(values(old, "berv"), values(kept, "berv"))
     assert (rate(old), old.findings) == (rate(first), [])
 
 
-def test_simulated_files_and_arrays_keep_their_own(clean_folder, catalog_of):
-    for inputs in (clean_folder, arrays(bjd=DATES, berv=5.0)):
+def test_simulated_spectra_get_no_message_about_their_berv(clean_folder, exposures, catalog_of):
+    for inputs in (clean_folder, exposures):
         catalog = catalog_of(inputs)
-        assert told(catalog, "BERV is kept")
-        assert {finding.severity for finding in catalog.findings} == {"note"}
-        np.testing.assert_array_equal(
-            values(catalog, "berv"), values(catalog_of(inputs, berv="header"), "berv")
-        )
+        assert not [each for each in catalog.findings if "berv" in each.kind]
+        np.testing.assert_array_equal(values(catalog, "berv"), [each.berv for each in exposures])
+
+
+def test_arrays_without_a_position_keep_their_own(catalog_of):
+    catalog = catalog_of(arrays(bjd=DATES, berv=5.0))
+    assert named(catalog) == {("berv_unchecked", "note"): []}
+    np.testing.assert_array_equal(values(catalog, "berv"), 5)
     with pytest.raises(InputError, match="Give --ra and --dec"):
         catalog_of(arrays(bjd=DATES), berv="computed")
 

@@ -36,7 +36,7 @@ def test_each_spectrum_gets_the_blaze_that_it_names_or_the_nearest(folder, tmp_p
     blazes = [source.load().blaze for source in catalog.sources]
     assert [blaze[0, 0] for blaze in blazes] == [1, 1, 2, 3, 3, 3]
     assert blazes[0] is blazes[1]
-    assert told(catalog, "1 exposures lack their blaze file")
+    assert told(catalog, "blaze file of 1 exposure is not among")
     assert (len(catalog.passed_over), catalog.rejected) == (4, [])  # With truth.csv.
 
 

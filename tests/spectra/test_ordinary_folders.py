@@ -163,10 +163,10 @@ def test_one_ccf_mask_serves_the_series(folder, clean):
         edit(path, {"ESO DRS CCF MASK": "G2", "ESO DRS CCF RV": shifted}, folder / f"{index}.fits")
     result = sbart_jax.run(folder)
     assert_same(result, clean)
-    assert told(result, "K5 is used (--ccf-mask)")
+    assert told(result, "K5 is used")
     other = sbart_jax.run(folder, ccf_mask="g2")
     np.testing.assert_allclose(column(other) - column(clean), 50, atol=2)
-    with pytest.raises(InputError, match="--ccf-mask M2: the files have K5, G2"):
+    with pytest.raises(InputError, match="--ccf-mask M2: the files have K5 and G2"):
         sbart_jax.run(folder, ccf_mask="M2")
 
 

@@ -45,7 +45,7 @@ def test_a_falling_grid_is_turned_round_with_its_flux():
 
 
 def test_a_grid_in_disorder_is_refused():
-    with pytest.raises(InputError, match="do not rise along order 0"):
+    with pytest.raises(InputError, match="do not rise steadily along order 0"):
         pixels_of(np.roll(GRID, 100))
 
 

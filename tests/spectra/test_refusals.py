@@ -51,7 +51,7 @@ def test_bad_files_are_listed_and_the_run_goes_on(folder, clean, tmp_path):
         "gone.fits": "cannot be read",
         "iodine.fits": "iodine cell",
         "berv.fits": "BERV is missing",
-        "hires.fits": "a file of HIRES, which is not read",
+        "hires.fits": "no built-in reader for HIRES",
         "wave.fits": "no wavelength solution",
     }
     assert reasons(result).keys() == expected.keys()
@@ -125,13 +125,16 @@ def test_limits_are_refused_in_little_memory(tmp_path):
 
     entry = tarfile.TarInfo("a").tobuf()
     (tmp_path / "many.tar").write_bytes(entry * (containers.MAX_TAR_MEMBERS + 1) + bytes(1024))
-    assert refusals(tmp_path / "many.tar") == ["holds more than the limit of 20000 members"]
+    assert refusals(tmp_path / "many.tar") == [
+        "the archive holds more than the limit of 20000 members. Unpack the archive, and give its "
+        "folder."
+    ]
     data = b""
     for _ in range(containers.MAX_TAR_DEPTH + 1):
         with tarfile.open(tmp_path / "deep.tar", "w") as tar:
             add(tar, "inner.tar", data)
         data = (tmp_path / "deep.tar").read_bytes()
-    assert refusals(tmp_path / "deep.tar") == ["archives are nested deeper than the limit of 3"]
+    assert "nested deeper than the limit of 3" in refusals(tmp_path / "deep.tar")[0]
 
 
 def test_arrays_are_checked():
@@ -141,5 +144,5 @@ def test_arrays_are_checked():
     with pytest.raises(InputError, match="share one shape"):
         Exposure(bjd=2459000.0, wavelength=ones, flux=ones[0], error=ones)
     disordered = np.roll(np.linspace(5000, 5100, 50), 20) * ones
-    with pytest.raises(InputError, match="exposure 0: wavelengths do not rise"):
+    with pytest.raises(InputError, match="exposure 0: the wavelengths do not rise"):
         sbart_jax.run(Exposure(bjd=2459000.0, wavelength=disordered, flux=ones, error=ones))

@@ -39,7 +39,7 @@ def test_template_and_velocities_are_selected_apart(clean_folder, clean):
         ("snr", "cannot read the condition"),
         ("airmas<2", "did you mean airmass"),
         ("snr>high", "not a number"),
-        ("date>1/2/2020", "YYYY-MM-DD"),
+        ("date>1/2/2020", "Write it like 2020-05-31"),
         ("snr>1e4", "no usable"),
     ],
 )

@@ -189,11 +189,10 @@ def _departures(era: Era, recipe: Recipe) -> Iterator[str]:
         yield f"as in the saved template, the atmosphere is {'' if recipe.air else 'not '}fitted."
     others = sorted({meta.pipeline for meta in era.metas} - {"", *recipe.pipelines})
     if others and recipe.pipelines:
-        known = ": 4.65 m/s between files from before and after about version 3.2"
         yield (
             f"these spectra come from pipeline version {', '.join(others)}, and the saved "
             f"template's from {', '.join(recipe.pipelines)}. The velocities can differ by an "
-            f"offset{known * era.metas[0].variant.startswith(('S2D', 'S1D'))}."
+            "offset."
         )
     if recipe.drift is None and math.isfinite(typical_drift(era.metas)):
         yield "drift is removed from these spectra, but was not measured for the saved template's."

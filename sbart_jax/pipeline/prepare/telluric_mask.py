@@ -5,7 +5,7 @@ import math
 from ...atmosphere.atmosphere import rough_transmittance
 from ...atmosphere.tables import depths_between
 from ...masks import intervals
-from ...masks.telluric import telluric_lines, worst_conditions
+from ...masks.telluric import mask_threshold, telluric_lines, worst_conditions
 from ...support.findings import Finding, note, warning
 from ..era import Era
 
@@ -25,7 +25,7 @@ def masked(era: Era, *, infrared: bool = True) -> tuple[Era, list[Finding]]:
     ):
         airmass, water = worst_conditions(era.metas)
         grid, transmission = rough_transmittance(depths, airmass * water, airmass, era.resolution)
-        deep = (transmission <= 1 - settings.telluric_threshold) & (grid > last)
+        deep = (transmission <= 1 - mask_threshold(era.metas, settings)) & (grid > last)
         lines, last = intervals.union(lines, intervals.where(grid, deep)), grid[-1]
     era = era.with_recipe(telluric_mask=lines)
     return era, uncovered(era, "builtin" if builtin else settings.tellurics, first, last)
@@ -35,7 +35,7 @@ def uncovered(era: Era, source: str, first: float, last: float) -> list[Finding]
     """A finding if the spectra reach beyond the ln λ over which `source` knows the atmosphere."""
     if era.span[0] > first - _UNCOVERED_MARGIN and era.span[1] < last + _UNCOVERED_MARGIN:
         return []
-    if era.metas[0].variant == "APERO_t":  # Its pipeline has divided the atmosphere out.
+    if era.metas[0].tellurics_removed:
         return []
     # In the ultraviolet the air has no narrow lines to miss.
     told = note if era.span[1] < last + _UNCOVERED_MARGIN else warning

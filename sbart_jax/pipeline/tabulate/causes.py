@@ -34,8 +34,12 @@ def by_cause(findings: list[Finding], metas: Sequence[Metadata]) -> list[Finding
         if not any(finding.kind in _OF_THE_ERA for finding in found):
             findings = findings + _on_misfits(era, own, reasons, found)
     causes = {finding.era: finding.kind for finding in findings if finding.kind in _OF_THE_ERA}
+    # A wrong time, site or position gives a wrong BERV, which follows the airmass and the season.
+    mistimed = {finding.era for finding in findings if finding.kind == "airmass_mismatch"}
     kept = []
     for finding in findings:
+        if finding.era in mistimed and finding.kind.startswith("follows_"):
+            continue
         if finding.era in causes and finding.kind == "at_bound":
             # The flag explains a missing RV, but a wider window would not give a correct one.
             advice = f"See the warning {causes[finding.era]}, which is the likely cause."

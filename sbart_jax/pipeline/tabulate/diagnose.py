@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...diagnostics.binary import on_binary
+from ...diagnostics.gas_cell import on_gas_cell
 from ...diagnostics.inputs import DiagnosticInputs
 from ...diagnostics.residuals import Residuals
 from ...diagnostics.screening import excluded_exposures, run_diagnostics, unreliable_exposures
@@ -52,8 +53,10 @@ def diagnose_spectra(group: Group, store: Store) -> list[Finding]:
     """What the spectra show by themselves, so also where no template could be made of them."""
     metas = [group.sources[index].meta for index in group.wanted]
     places = np.unique(np.linspace(0, len(metas) - 1, _EXAMPLES).astype(int))
-    examples = [*filter(None, (store.pixels(group.wanted[place]) for place in places))]
-    return on_binary(metas[0].instrument, subjects(metas), examples)
+    loaded = {place: store.pixels(group.wanted[place]) for place in places}
+    examples = {metas[place]: pixels for place, pixels in loaded.items() if pixels}
+    findings = on_binary(metas[0].instrument, subjects(metas), list(examples.values()))
+    return findings + on_gas_cell(list(examples), list(examples.values()))
 
 
 def _evidence(measured: Measured, rate: float) -> DiagnosticInputs:

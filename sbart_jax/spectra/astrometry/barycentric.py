@@ -1,4 +1,4 @@
-"""The barycentric correction and date, after Wright & Eastman (2014, PASP 126, 838), by ERFA."""
+"""Compute the barycentric correction and date with ERFA (Wright & Eastman 2014, PASP 126, 838)."""
 
 import math
 from typing import NamedTuple
@@ -20,7 +20,11 @@ _IERS_FIRST_MJD, _IERS_UT1 = 41684, slice(58, 68)
 
 
 class Motion(NamedTuple):
-    """A star in the ICRS: degrees at a Julian year, mas/yr, mas (0 if unknown) and m/s."""
+    """The position and the motion of a star, in the ICRS.
+
+    `ra` and `dec` are in degrees at the Julian year `epoch`. The proper motions are in mas/yr, the
+    parallax is in mas (0 if unknown), and `rv` is in m/s.
+    """
 
     ra: float
     dec: float
@@ -31,11 +35,11 @@ class Motion(NamedTuple):
     rv: float = 0.0
 
 
-SUN = Motion(math.nan, math.nan)  # Its place comes from the ephemeris.
+SUN = Motion(math.nan, math.nan)  # Its position comes from the ephemeris.
 
 
 class Correction(NamedTuple):
-    """m/s, a Julian date, and the star's height above the horizon in degrees."""
+    """For each exposure: the BERV in m/s, the BJD in TDB, and the star's altitude in degrees."""
 
     berv: np.ndarray
     bjd_tdb: np.ndarray
@@ -43,23 +47,24 @@ class Correction(NamedTuple):
 
 
 def secular_acceleration(proper_motion: float, parallax: float) -> float:
-    """m/s per year, from the total proper motion in mas/yr and the parallax in mas."""
+    """Return μ²d in m/s per year, from the total proper motion (mas/yr) and the parallax (mas)."""
     return AU_PER_YEAR * proper_motion / parallax * proper_motion * RADIANS_PER_MAS
 
 
 def tdb_from_utc(date: ArrayLike) -> np.ndarray:
-    """Of a Julian date. The bare ufuncs do not warn of years beyond the table of leap seconds."""
+    """Convert a Julian date from UTC to TDB."""
+    # The bare ufuncs do not warn about years beyond the table of leap seconds.
     whole, part, _ = erfa.ufunc.utctai(date, 0.0)
     part = part + erfa.TTMTAI / erfa.DAYSEC
     return whole + (part + erfa.dtdb(whole, part, 0.0, 0.0, 0.0, 0.0) / erfa.DAYSEC)
 
 
 def correction(jd_utc: np.ndarray, sites: np.ndarray, star: Motion) -> Correction:
-    """For (n,) dates at (n, 3) sites: degrees east, degrees north and m.
+    """Compute the correction for (n,) dates at (n, 3) sites (degrees east, degrees north, m).
 
-    Wavelengths times 1 + berv/c are barycentric. The correction leaves in the spectrum the linear
-    secular acceleration, which the velocities lose later, and the constant `CLOCK_RATE`. For `SUN`
-    they are heliocentric, so that the planets' pull is gone.
+    Wavelengths times 1 + berv/c are barycentric. The BERV omits the constant `CLOCK_RATE`, and the
+    linear secular acceleration, which is subtracted from the RVs later. For `SUN` the correction
+    is heliocentric, which removes the reflex motion from the planets.
     """
     tdb = tdb_from_utc(jd_utc)
     position, velocity, potential, zenith = _observer(jd_utc, tdb, sites)
@@ -77,7 +82,7 @@ def correction(jd_utc: np.ndarray, sites: np.ndarray, star: Motion) -> Correctio
     if star is SUN:
         factor /= 1 + (sun[1] * towards).sum(axis=1) / SPEED_OF_LIGHT
     elif star.parallax > 0:
-        # Seen from the moving Earth and at later dates, the star's own velocity projects anew.
+        # Seen from the moving Earth and at later dates, the star's velocity has another projection.
         own = rate * AU_PER_YEAR / (star.parallax * RADIANS_PER_MAS) / SPEED_OF_LIGHT
         linear = secular_acceleration(math.hypot(star.pm_ra, star.pm_dec), star.parallax) * years
         factor *= (1 + own @ start) / (1 + towards @ own)
@@ -89,7 +94,7 @@ def correction(jd_utc: np.ndarray, sites: np.ndarray, star: Motion) -> Correctio
 
 
 def utc_from_bjd(bjd_tdb: np.ndarray, sites: np.ndarray, star: Motion) -> np.ndarray:
-    """The dates at the observatory that `correction` takes to these barycentric ones."""
+    """Invert `correction`: return the dates in UTC at the observatory for these BJDs."""
     jd_utc = bjd_tdb
     for _ in range(2):  # Each step gains a factor of 10,000.
         jd_utc = jd_utc + (bjd_tdb - correction(jd_utc, sites, star).bjd_tdb)
@@ -97,26 +102,31 @@ def utc_from_bjd(bjd_tdb: np.ndarray, sites: np.ndarray, star: Motion) -> np.nda
 
 
 def solar_reflex(date: np.ndarray) -> np.ndarray:
-    """m/s at which the planets pull the Sun away from the Earth, on these Julian dates."""
+    """Return the Sun's barycentric velocity away from the Earth on these Julian dates, in m/s."""
     towards = erfa.pn(-erfa.ufunc.epv00(date, 0.0)[0]["p"])[1]
     return (_sun(date)[1] * towards).sum(axis=1)
 
 
+def solar_velocity(date: np.ndarray, star: Motion) -> np.ndarray:
+    """Return the Sun's barycentric velocity towards a star on these Julian dates, in m/s."""
+    return _sun(date)[1] @ _track(star)[0]
+
+
 def _sun(tdb: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric position (au) and velocity (m/s)."""
+    """Return the Sun's barycentric position in au, and its velocity in m/s."""
     heliocentric, barycentric, _ = erfa.ufunc.epv00(tdb, 0.0)
     sun = erfa.pvmpv(barycentric, heliocentric)
     return sun["p"], sun["v"] * erfa.DAU / erfa.DAYSEC
 
 
 def largest_berv(ra: float, dec: float) -> float:
-    """An upper bound over the year, m/s, from the star's ecliptic latitude."""
+    """Return an upper bound on the BERV over the year in m/s, from the ecliptic latitude."""
     latitude = erfa.eqec06(erfa.DJ00, 0.0, math.radians(ra), math.radians(dec))[1]
     return _FASTEST_ORBIT * math.cos(latitude) + _FASTEST_ROTATION
 
 
 def _track(star: Motion) -> tuple[np.ndarray, np.ndarray]:
-    """The unit vector to the star at its epoch, and its yearly change in units of the distance."""
+    """Return the unit vector to the star at its epoch, and its yearly motion over its distance."""
     ra, dec = math.radians(star.ra), math.radians(star.dec)
     start = erfa.s2c(ra, dec)
     east = np.array([-math.sin(ra), math.cos(ra), 0.0])
@@ -126,7 +136,7 @@ def _track(star: Motion) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _observer(jd_utc: np.ndarray, tdb: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Barycentric position (au) and velocity (m/s), depth of the potential (m²/s²), and zenith."""
+    """Return the observer's position (au), velocity (m/s), potential depth (m²/s²) and zenith."""
     heliocentric, barycentric, _ = erfa.ufunc.epv00(tdb, 0.0)
     rotation = erfa.era00(jd_utc, _ut1_less_utc(jd_utc) / erfa.DAYSEC)
     longitude, latitude = np.radians(sites[:, :2]).T
@@ -143,7 +153,7 @@ def _observer(jd_utc: np.ndarray, tdb: np.ndarray, sites: np.ndarray) -> tuple[n
 
 
 def _ut1_less_utc(jd_utc: np.ndarray) -> np.ndarray:
-    """Seconds, from the daily table that comes with astropy, and 0 beyond it. Worth 2 cm/s."""
+    """Return UT1 − UTC in s from astropy's table, or 0 beyond it. It changes BERV by 2 cm/s."""
     seconds = np.zeros(len(jd_utc))
     with open(astropy_iers_data.IERS_A_FILE, "rb") as table:  # noqa: PTH123
         width = len(table.readline())

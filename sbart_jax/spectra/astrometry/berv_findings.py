@@ -1,158 +1,253 @@
-"""What users are told when an era's corrections and their witnesses disagree."""
+"""The notes and warnings about an era's barycentric corrections."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...support.errors import InputError
-from ...support.findings import Finding, Subject, note, subjects, warning
+from ...support.findings import Finding, Subject, note, subjects, velocity_text, warning
 from ...support.flags import flag
 from ...support.settings import Settings
+from ...support.wording import plural, these
 from ..exposure import Metadata
 from .barycentric import SUN, Motion
-from .berv_check import Check
+from .berv_check import TOLERANCE, BervCheck
 
-_ELSEWHERE = 1.0  # degrees between a user's position and the headers'
+_ELSEWHERE = 1.0  # degrees between a user's position and that in the headers
+# By what a given BERV must be multiplied after each common mistake.
+_MISTAKES = {
+    -1: "The given BERV has the opposite sign of the computed one. Give the correction that was "
+    "applied, as in λ(1 + berv/c).",
+    1000: "The given BERV is in km/s. Give berv in m/s.",
+}
 
 
 def on_horizon(
-    metas: Sequence[Metadata], check: Check, star: Motion | None, settings: Settings
+    metas: Sequence[Metadata], check: BervCheck, star: Motion | None, settings: Settings
 ) -> list[Finding]:
-    """A star that was not up is a slip of the position, the site or the time."""
+    """Warn if the star was below the horizon, which means a wrong position, site or time."""
     below = int((check.computed.altitude < 0).sum())
     if star is None or 2 * below <= len(metas):
         return []
-    who = "the Sun" if star is SUN else f"at RA {star.ra:.4f}°, Dec {star.dec:.4f}° the star"
-    problem = f"{who} is below the horizon in {below} of {len(metas)} exposures."
-    advice = (
-        "A plain number is in degrees, hours are written 17:57:48.5, and longitudes count east."
+    target = "The Sun" if star is SUN else f"A star at RA {star.ra:.4f}°, Dec {star.dec:.4f}°"
+    problem = (
+        f"{target} is below the horizon in {below} of {plural(len(metas), 'exposure')}, so the "
+        "position, the site or the time is wrong. The RVs can be wrong by many km/s."
     )
+    advice = "Give ra in degrees or as 17:57:48.5, the longitude in degrees east, and times in UTC."
     ra, dec = np.array([(meta.ra, meta.dec) for meta in metas]).T
     apart = np.hypot(((ra - star.ra + 180) % 360 - 180) * np.cos(np.radians(dec)), dec - star.dec)
     if settings.ra is not None and (apart > _ELSEWHERE).all():
         raise InputError(f"--ra and --dec: {problem} {advice}")
-    return [warning("below_horizon", problem, advice=advice)]
+    action = "The BERV was computed from the values as given."
+    return [warning("below_horizon", problem, action=action, advice=advice)]
 
 
-def on_computed(metas: Sequence[Metadata], check: Check) -> list[Finding]:
-    """When the computed correction takes the place of the headers'."""
-    findings = _on_moments(metas, check)
+def on_computed(metas: Sequence[Metadata], check: BervCheck) -> list[Finding]:
+    """Return the findings for an era in which the computed BERV replaces the given one."""
+    findings = _on_moments(metas, check) + _on_heliocentric(check, corrected=True)
     wrong = check.wrong & (check.verdict != "open")
-    if wrong.any() and check.reproduced:
+    count = int(wrong.sum())
+    if count and check.reproduced:
         findings.append(
             warning(
                 "berv_mended",
-                f"the header's BERV is off in {wrong.sum()} of {len(metas)} exposures, "
-                f"by up to {np.abs(check.slips[wrong]).max():.1f} m/s.",
-                **_off(metas, check.slips, wrong),
-                action="They are mended with the computed one, and so is their CCF velocity.",
-                explanation="A mistyped position does that. They are sound if their time is right.",
+                f"The given BERV is off in {count} of {plural(len(metas), 'exposure')}, by up to "
+                f"{velocity_text(np.abs(check.residuals[wrong]).max())}.",
+                **_wrong_exposures(metas, check.residuals, wrong),
+                action="The computed BERV was used instead, also for ccf_rv.",
+                explanation="The usual cause is a position that was mistyped at the telescope.",
+                advice=f"No action is needed if the time of {these(count)} is right.",
             )
         )
-    elif wrong.any():
-        size = np.abs(check.slips[wrong]).max()
+    elif count:
         findings.append(
             warning(
                 "berv_disputed",
-                f"the computed BERV is used, but {wrong.sum()} of {len(metas)} headers speak "
-                f"against it, by up to {size:.1f} m/s.",
-                size=size,
-                advice="Unless they are known to be wrong, check the position, its epoch and the "
-                "proper motion.",
+                f"The computed BERV differs from the given one in {count} of "
+                f"{plural(len(metas), 'exposure')}.",
+                size=np.abs(check.residuals[wrong]).max(),
+                action="The computed BERV was used.",
+                advice="Unless the given BERV is known to be wrong, check the position, its epoch "
+                "and the proper motion. To keep the given BERV, use --berv header.",
             )
         )
     has_own = np.array([meta.frame == "barycentric" for meta in metas])
-    if lacking := np.flatnonzero(has_own & np.isnan(check.computed.berv)).tolist():
-        summary = f"{len(lacking)} exposures lack a site or a time, and keep their own BERV."
-        named = subjects(metas[index] for index in lacking)
-        findings.append(note("berv_unchecked", summary, exposures=named))
+    lacking = np.flatnonzero(has_own & np.isnan(check.computed.berv)).tolist()
+    if lacking:
+        findings.append(
+            note(
+                "berv_unchecked",
+                f"{plural(len(lacking), 'exposure has', 'exposures have')} no site or no time "
+                "from which to compute the BERV.",
+                exposures=subjects(metas[index] for index in lacking),
+                action=f"The given BERV is kept for {these(len(lacking))}.",
+            )
+        )
     return findings
 
 
 def on_kept(
-    metas: Sequence[Metadata], check: Check, star: Motion | None, asked: bool
+    metas: Sequence[Metadata], check: BervCheck, star: Motion | None, asked: bool, is_timed: bool
 ) -> list[Finding]:
-    """When the headers' correction stands, although one could be computed."""
-    findings = []
+    """Return the findings for an era that keeps its given BERV, although one can be computed.
+
+    Args:
+        asked: Whether the given BERV would be kept whatever the comparison shows.
+        is_timed: Whether the time scale of the exposures is known.
+    """
+    findings = _on_heliocentric(check, corrected=False)
     if check.secular.any():
-        summary = "the headers' BERV already removes secular acceleration."
-        action = "That part is taken out of it, so that it counts once."
-        findings.append(note("secular_in_berv", summary, action=action))
+        findings.append(
+            note(
+                "secular_in_berv",
+                "The given BERV already removes the secular acceleration.",
+                action="That term was taken out of the BERV, so that it is removed only once.",
+            )
+        )
     if check.reproduced and check.wrong.any():
+        advice = "To use the computed BERV, give --berv auto and build a new template."
+        if not is_timed:
+            advice = "Check bjd and berv. To use the computed BERV, give --berv computed."
         findings.append(
             warning(
                 "berv_kept",
-                f"the header's BERV is kept, although it is off in {check.wrong.sum()} exposures.",
-                **_off(metas, check.slips, check.wrong),
-                advice="--berv auto mends them, with a new template.",
+                f"The given BERV differs from the computed one in "
+                f"{plural(int(check.wrong.sum()), 'exposure')}, although it agrees in the others.",
+                **_wrong_exposures(metas, check.residuals, check.wrong),
+                action="The given BERV is kept.",
+                advice=advice,
             )
         )
     elif not check.reproduced and not asked:
-        size = float(np.nanmedian(np.abs(check.slips)))
-        # Files without the observatory's time, such as simulated ones, hold no real observation.
-        kind = warning if any(np.isfinite(meta.jd_utc) for meta in metas) else note
-        findings.append(
-            kind(
-                "berv_disputed",
-                "the headers' BERV is kept, since their astrometry does not reproduce it "
-                f"(typically {size:.1f} m/s apart).",
-                size=size,
-                explanation="Should that BERV remove secular acceleration already, it counts twice."
-                * bool(star and star.parallax and not check.secular.any()),
-                advice="Check the site and the times, and use --berv computed."
-                if star is SUN
-                else "For a real star, give --ra, --dec, --pm-ra and --pm-dec.",
-            )
-        )
+        findings.append(_on_unreproduced(metas, check, star))
     return findings
 
 
-def on_sun(check: Check, computed: bool) -> list[Finding]:
+def on_unchecked(metas: Sequence[Metadata], problem: str, advice: str) -> list[Finding]:
+    """Return the note for an era whose BERV cannot be computed, because of `problem`."""
+    if not any(meta.berv for meta in metas):
+        return [
+            note(
+                "berv_unchecked",
+                "No BERV was given, so the wavelengths are assumed to be barycentric.",
+                advice="If they are, give the applied correction as berv, which locates the "
+                "telluric lines. If not, set frame to observatory.",
+            )
+        ]
+    return [
+        note(
+            "berv_unchecked",
+            f"The given BERV is kept without a check, because {problem}.",
+            advice=f"No action is needed if you trust that BERV. To have it checked: {advice}",
+        )
+    ]
+
+
+def on_sun(check: BervCheck, computed: bool) -> list[Finding]:
+    """Say whether the RVs of the Sun include its reflex motion."""
     if computed:
-        summary = "the Sun's velocities are heliocentric: the planets' pull is removed."
+        summary = "The RVs of the Sun are heliocentric, so the planets' signals are removed."
         return [note("heliocentric", summary)]
+    if not np.isfinite(check.residuals).any():
+        return []
     return [
         warning(
             "planets_pull",
-            "the headers' BERV is kept for the Sun. If it is barycentric, the planets' pull of up "
-            "to 16 m/s stays in the velocities.",
-            advice="--berv computed removes it, with a new template.",
+            "The given BERV is kept for the Sun. If that BERV is barycentric, the RVs include the "
+            "Sun's reflex motion from the planets, of up to 16 m/s.",
+            advice="To remove that motion, give --berv computed and build a new template.",
         )
-    ] * bool(np.isfinite(check.slips).any())
-
-
-def _on_moments(metas: Sequence[Metadata], check: Check) -> list[Finding]:
-    def fields(verdict: str) -> dict:
-        chosen = np.flatnonzero(check.verdict == verdict).tolist()
-        details = [f"{check.delay[i]:+.0f} s from the BJD, {check.gap[i]:+.1f} m/s" for i in chosen]
-        return {
-            "exposures": tuple(
-                Subject(metas[i].file, metas[i].bjd, detail)
-                for i, detail in zip(chosen, details, strict=True)
-            ),
-            "size": np.abs(check.gap[chosen]).max(initial=0),
-        }
-
-    findings = [
-        note(
-            "midpoint_refuted",
-            "the midpoint of some exposures is refuted by both their BJD and their BERV.",
-            action="The BJD's is used.",
-            **fields("midpoint"),
-        ),
-        warning(
-            "bjd_refuted",
-            "the BJD of some exposures is refuted by both their midpoint and their BERV.",
-            advice="Take their times from the column bjd_tdb.",
-            **fields("bjd"),
-        ),
-        flag("midpoint_in_doubt", "", **fields("open")),
     ]
-    return [finding for finding in findings if finding.exposures]
 
 
-def _off(metas: Sequence[Metadata], slips: np.ndarray, wrong: np.ndarray) -> dict:
-    """The fields of a finding that name the wrong headers, the worst first."""
-    worst = sorted(np.flatnonzero(wrong).tolist(), key=lambda index: -abs(slips[index]))
-    named = tuple(Subject(metas[i].file, metas[i].bjd, f"{slips[i]:+.1f} m/s") for i in worst)
-    return {"exposures": named, "size": abs(slips[worst[0]])}
+def _on_unreproduced(metas: Sequence[Metadata], check: BervCheck, star: Motion | None) -> Finding:
+    known = np.isfinite(check.residuals)
+    given, computed = np.array([meta.berv for meta in metas])[known], check.computed.berv[known]
+    apart, spread = np.median(np.abs(check.residuals[known])), np.std(check.residuals[known])
+    advice = (
+        "Check --ra, --dec, --epoch, --pm-ra and --pm-dec, and the site and the times. If they are "
+        "right, give --berv computed."
+    )
+    if star is SUN:
+        advice = "Check the site and the times. If they are right, give --berv computed."
+    size = float(spread)
+    for factor, words in _MISTAKES.items():
+        if np.median(np.abs(factor * given - computed)) < 0.01 * apart:
+            advice, size = words, np.nan  # The wavelengths themselves may be right.
+    explanation = ""
+    if star and star.parallax and not check.secular.any():
+        explanation = "If the given BERV removes the secular acceleration, that is removed twice."
+    # With only a BJD, a constant difference may come from the time scale, and is harmless.
+    matters = spread > TOLERANCE or any(np.isfinite(meta.jd_utc) for meta in metas)
+    report = warning if matters else note
+    return report(
+        "berv_disputed",
+        f"The given BERV differs from the computed one by typically {velocity_text(apart)}, so "
+        "one of the two is wrong.",
+        size=size,
+        action="The given BERV is kept.",
+        explanation=explanation,
+        advice=advice,
+    )
+
+
+def _on_heliocentric(check: BervCheck, corrected: bool) -> list[Finding]:
+    if not (check.reproduced and check.heliocentric.any()):
+        return []
+    action = "The given BERV is kept, so the Sun's motion appears as a slow drift in the RVs."
+    advice = "To correct it, give --berv computed and build a new template."
+    if corrected:
+        action = "The computed barycentric correction was used instead, so the RVs are corrected."
+        advice = "No action is needed for these RVs. To keep the given values, use --berv header."
+    return [
+        warning(
+            "heliocentric_berv",
+            "The given BERV is a heliocentric correction, and not a barycentric one.",
+            size=float(np.ptp(check.heliocentric[check.heliocentric != 0])),
+            action=action,
+            advice=advice,
+        )
+    ]
+
+
+def _on_moments(metas: Sequence[Metadata], check: BervCheck) -> list[Finding]:
+    """Report the exposures whose midpoint and BJD disagree."""
+    findings = []
+    for verdict in ("midpoint", "bjd", "open"):
+        chosen = np.flatnonzero(check.verdict == verdict).tolist()
+        if not chosen:
+            continue
+        exposures = tuple(
+            Subject(
+                metas[i].file,
+                metas[i].bjd,
+                f"midpoint {check.delay[i]:+.0f} s from the BJD, {check.gap[i]:+.1f} m/s",
+            )
+            for i in chosen
+        )
+        size, count = np.abs(check.gap[chosen]).max(), plural(len(chosen), "exposure")
+        if verdict == "midpoint":
+            finding = note(
+                "midpoint_refuted",
+                f"In {count}, the recorded midpoint disagrees with both the BJD and the BERV.",
+                action="The time was taken from the BJD, which corrects this.",
+            )
+        elif verdict == "bjd":
+            finding = warning(
+                "bjd_refuted",
+                f"In {count}, the given BJD disagrees with both the midpoint and the BERV.",
+                action="The BERV was computed at the midpoint. The column bjd was not changed.",
+                advice="Take the times from the column bjd_tdb.",
+            )
+        else:
+            finding = flag("midpoint_in_doubt", "", exposures)
+        findings.append(finding._replace(exposures=exposures, size=size))
+    return findings
+
+
+def _wrong_exposures(metas: Sequence[Metadata], residuals: np.ndarray, wrong: np.ndarray) -> dict:
+    """Return the fields of a finding that name the wrong BERVs, the worst first."""
+    worst = sorted(np.flatnonzero(wrong).tolist(), key=lambda index: -abs(residuals[index]))
+    named = tuple(Subject(metas[i].file, metas[i].bjd, f"{residuals[i]:+.1f} m/s") for i in worst)
+    return {"exposures": named, "size": abs(residuals[worst[0]])}

@@ -1,4 +1,4 @@
-"""One position, proper motion and parallax for the star, from its headers and the settings."""
+"""Choose one position, proper motion and parallax for the star, from headers and settings."""
 
 import math
 from collections.abc import Sequence
@@ -10,30 +10,31 @@ from ...support.angles import degrees
 from ...support.errors import InputError
 from ...support.findings import Finding, note, warning
 from ...support.settings import Settings
+from ...support.wording import cli_flag, listing
 from ..exposure import Metadata
 from .barycentric import AU_PER_YEAR, RADIANS_PER_MAS, Motion
 from .berv_check import TOLERANCE
 
-_SAME_POSITION = 2.0  # arcsec, worth 0.3 m/s at most
-_FASTEST = 1.0e6  # m/s across the line of sight: twice what escapes the Galaxy
-_UNIT_SLIP = (300, 3000)  # A ratio of about 1000 is arcsec taken for mas.
-_ORBIT = 30e3  # m/s, the Earth's
+_SAME_POSITION = 2.0  # arcsec, which changes the BERV by 0.3 m/s at most
+_FASTEST = 1.0e6  # m/s across the line of sight: twice the Galaxy's escape speed
+_WRONG_UNIT = (300, 3000)  # A ratio of about 1000 means that arcsec were given for mas.
+_ORBIT = 30e3  # m/s, the Earth's orbital speed
 _EPOCHS_APART = 35.0  # years, between catalogues
 _GIVEN = ("ra", "dec", "pm_ra", "pm_dec", "parallax")
 
 
 class Astrometry(NamedTuple):
-    """What an era was reduced with. None is unknown.
+    """The astrometry with which an era was reduced. None means unknown.
 
     Attributes:
         berv: `computed`, or `header` if the files' own corrections were kept.
-        ra: ICRS, degrees.
-        dec: ICRS, degrees.
-        epoch: Julian year of that position.
-        pm_ra: Proper motion in right ascension times cos(dec), mas/yr.
-        pm_dec: Proper motion in declination, mas/yr.
-        parallax: mas.
-        rv: The star's rough velocity, m/s, which slowly changes its proper motion.
+        ra: The right ascension in the ICRS, in degrees.
+        dec: The declination in the ICRS, in degrees.
+        epoch: The Julian year of that position.
+        pm_ra: The proper motion in right ascension times cos(dec), in mas/yr.
+        pm_dec: The proper motion in declination, in mas/yr.
+        parallax: The parallax, in mas.
+        rv: The star's approximate RV in m/s, which slowly changes its proper motion.
     """
 
     berv: str = "header"
@@ -46,7 +47,7 @@ class Astrometry(NamedTuple):
     rv: float | None = None
 
     def motion(self) -> Motion | None:
-        """None without a position."""
+        """Return these values with 0 for the unknown ones, or None without a position."""
         if self.ra is None or self.dec is None:
             return None
         return Motion(*(value or 0.0 for value in self[1:]))
@@ -55,7 +56,7 @@ class Astrometry(NamedTuple):
 def star_astrometry(
     metas: Sequence[Metadata], settings: Settings
 ) -> tuple[Astrometry, list[Finding]]:
-    """What the user gave, and otherwise what most headers agree on."""
+    """Return the values that the user gave, completed by those that most headers agree on."""
     headers = Astrometry(
         pm_ra=_usual(metas, "pm_ra"),
         pm_dec=_usual(metas, "pm_dec"),
@@ -64,28 +65,34 @@ def star_astrometry(
     )
     given = _given(settings)
     chosen = headers._replace(**given)  # type: ignore[arg-type]
-    agreed, findings = _agreed_position(metas, chosen), _unit_slips(given, headers)
+    agreed, findings = _agreed_position(metas, chosen), _wrong_units(given, headers)
     if agreed and "ra" in given:
         findings += _on_position(chosen, agreed, metas)
     elif agreed:
         chosen = chosen._replace(ra=agreed.ra, dec=agreed.dec, epoch=agreed.epoch)
     if problem := _impossible_speed(chosen):
         if given.keys() & {"parallax", "pm_ra", "pm_dec"}:
-            raise InputError(problem)
+            raise InputError(f"--parallax, --pm-ra and --pm-dec: {problem}")
         chosen = chosen._replace(parallax=None)
-        advice = "Their parallax is not used: give --parallax."
-        findings.append(note("wrong_parallax", f"In the headers, {problem}", advice=advice))
+        findings.append(
+            note(
+                "wrong_parallax",
+                f"In the headers, {problem}",
+                action="That parallax is not used, so the secular acceleration stays in the RVs.",
+                advice="Give the right value with --parallax, in mas.",
+            )
+        )
     return chosen, findings
 
 
 def _on_position(star: Astrometry, header: Metadata, metas: Sequence[Metadata]) -> list[Finding]:
-    """The headers' position checks a user's. A mismatch along the proper motion is an epoch."""
+    """Compare a user's position with the headers'. An offset along the motion is a wrong epoch."""
     assert star.ra is not None and star.dec is not None
     motion = complex(star.pm_ra or 0, star.pm_dec or 0) / 1e3
     east = ((star.ra - header.ra + 180) % 360 - 180) * math.cos(math.radians(star.dec))
     offset = 3600 * complex(east, star.dec - header.dec) - motion * (star.epoch - header.epoch)
     size = _ORBIT * 1e3 * RADIANS_PER_MAS * abs(offset)
-    apart = f"--ra and --dec lie {abs(offset):.0f}″ from the headers' position"
+    apart = f"--ra and --dec lie {abs(offset):.0f}″ from the position in the headers"
     years = offset / motion if motion else complex(math.inf)
     across = abs(years.imag * motion)
     if abs(offset) < _SAME_POSITION:
@@ -95,10 +102,11 @@ def _on_position(star: Astrometry, header: Metadata, metas: Sequence[Metadata]) 
         return [
             warning(
                 "wrong_epoch",
-                f"{apart}, along the proper motion. The likely cause is the epoch: they fit "
-                f"about {epoch:g}, and are taken for {star.epoch:g}.",
+                f"{apart}, along the proper motion. They fit the epoch of about {epoch:g}, but "
+                f"are taken to be for {star.epoch:g}.",
                 size=size,
-                explanation="It is the headers that are wrong if their own epoch is.",
+                action="The given position was used.",
+                explanation="The epoch in the headers may be the wrong one instead.",
                 advice="Give the catalogue's --epoch: 2016 for Gaia DR3, 2015.5 for DR2, 1991.25 "
                 "for Hipparcos, 2000 for SIMBAD.",
             )
@@ -106,15 +114,22 @@ def _on_position(star: Astrometry, header: Metadata, metas: Sequence[Metadata]) 
     # Headers that have a BERV are compared with the computed one, which decides.
     if size < TOLERANCE or any(meta.frame == "barycentric" for meta in metas):
         return []
-    summary = f"{apart}, which is worth up to {size:.1f} m/s of BERV."
-    return [warning("position_disputed", summary, size=size, advice="Check both.")]
+    return [
+        warning(
+            "position_disputed",
+            f"{apart}, which changes the BERV.",
+            size=size,
+            action="The given position was used.",
+            advice="Check --ra and --dec against a catalogue.",
+        )
+    ]
 
 
 def inherit(
     own: Astrometry, saved: Astrometry, settings: Settings, era: str
 ) -> tuple[Astrometry, list[Finding]]:
-    """A saved template's astrometry stands, so that new velocities share its zero point."""
-    if saved == Astrometry(berv=saved.berv):  # It records nothing of the star.
+    """Keep a saved template's astrometry, so that new RVs share its zero point."""
+    if saved == Astrometry(berv=saved.berv):  # The template records nothing about the star.
         chosen = own._replace(berv=saved.berv)
     elif saved.ra is None:
         chosen = saved._replace(ra=own.ra, dec=own.dec, epoch=own.epoch)
@@ -122,16 +137,21 @@ def inherit(
         chosen = saved
     given = _given(settings) | ({} if settings.berv == "auto" else {"berv": settings.berv})
     overruled = [
-        f"--{name.replace('_', '-')} {getattr(settings, name)} (it has {kept or 'none'})"
+        f"{cli_flag(name)} {getattr(settings, name)} (the template has {kept or 'none'})"
         for name, value in given.items()
         if (kept := getattr(chosen, name)) != value
     ]
-    summary = (
-        "the saved template's astrometry is kept, for a common zero point, and overrules "
-        f"{', '.join(overruled)}."
-    )
-    advice = "To change it, build a new template."
-    return chosen, [note("astrometry_inherited", summary, era=era, advice=advice)] * bool(overruled)
+    if not overruled:
+        return chosen, []
+    return chosen, [
+        note(
+            "astrometry_inherited",
+            f"The saved template's astrometry overrules {listing(overruled)}.",
+            era=era,
+            action="The template's values were used, so that old and new RVs share a zero point.",
+            advice="To use your values, run all the spectra again without --template.",
+        )
+    ]
 
 
 def _given(settings: Settings) -> dict[str, float]:
@@ -146,20 +166,22 @@ def _given(settings: Settings) -> dict[str, float]:
 
 
 def _usual(metas: Sequence[Metadata], name: str) -> float | None:
-    """The median of what is known. Observers leave 0 for what they do not enter."""
+    """Return the median of the known values. Observers leave 0 in fields that they skip."""
     values = [value for meta in metas if 0 < abs(value := getattr(meta, name)) < math.inf]
     return float(np.median(values)) if values else None
 
 
 def _agreed_position(metas: Sequence[Metadata], star: Astrometry) -> Metadata | None:
-    """The header whose position, taken to one epoch, most others share."""
+    """Return the header whose position most others share, after moving all to one epoch."""
     placed = [meta for meta in metas if math.isfinite(meta.ra) and abs(meta.dec) <= 90]
     if not placed:
         return None
     typed, first, counts = np.unique(
         [(meta.ra, meta.dec, meta.epoch) for meta in placed],
-        axis=0, return_index=True, return_counts=True,
-    )  # fmt: skip
+        axis=0,
+        return_index=True,
+        return_counts=True,
+    )
     ra, dec, epoch = typed.T
     east = 3600 * ((ra - ra[0] + 180) % 360 - 180) * np.cos(np.radians(dec))
     motion = complex(star.pm_ra or 0, star.pm_dec or 0) / 1e3
@@ -172,20 +194,25 @@ def _agreed_position(metas: Sequence[Metadata], star: Astrometry) -> Metadata | 
     return placed[first[max(range(len(places)), key=support)]]
 
 
-def _unit_slips(given: dict[str, float], headers: Astrometry) -> list[Finding]:
+def _wrong_units(given: dict[str, float], headers: Astrometry) -> list[Finding]:
     findings = []
     for name, unit in (("pm_ra", "mas/yr"), ("pm_dec", "mas/yr"), ("parallax", "mas")):
         value, usual = given.get(name), getattr(headers, name)
-        if value and usual and _UNIT_SLIP[0] < abs(usual / value) < _UNIT_SLIP[1]:
-            summary = (
-                f"--{name.replace('_', '-')} {value:g} is a thousandth of the headers' {usual:g}."
+        if value and usual and _WRONG_UNIT[0] < abs(usual / value) < _WRONG_UNIT[1]:
+            findings.append(
+                warning(
+                    "wrong_unit",
+                    f"{cli_flag(name)} {value:g} is a thousandth of the value in the headers "
+                    f"({usual:g}), so it is probably in {unit.replace('mas', 'arcsec')}.",
+                    action=f"The value was used as {unit}.",
+                    advice=f"Give {cli_flag(name)} in {unit}.",
+                )
             )
-            advice = f"It is taken in {unit}: was it given in {unit.replace('mas', 'arcsec')}?"
-            findings.append(warning("wrong_unit", summary, advice=advice))
     return findings
 
 
 def _impossible_speed(star: Astrometry) -> str:
+    """Describe a transverse speed that no star has, or return the empty string."""
     motion = math.hypot(star.pm_ra or 0, star.pm_dec or 0)
     if not star.parallax or AU_PER_YEAR * motion / star.parallax < _FASTEST:
         return ""

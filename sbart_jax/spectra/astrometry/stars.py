@@ -1,4 +1,4 @@
-"""Telling which exposures are of one star."""
+"""Group exposures by star, from their target names and positions."""
 
 import math
 import re
@@ -26,7 +26,7 @@ _SUN = re.compile(
 
 
 def canonical_name(name: str) -> str:
-    """One spelling for `Gl699`, `GJ 699` and `gj-0699`."""
+    """Return one spelling for names such as `Gl699`, `GJ 699` and `gj-0699`."""
     name = re.sub(r"[\W_]", "", name.casefold())
     name = "sun" if _SUN.fullmatch(name) else name
     name = re.sub(r"^(gliese|gl)(?=\d)", "gj", name)
@@ -34,16 +34,17 @@ def canonical_name(name: str) -> str:
 
 
 def is_sun(name: str) -> bool:
+    """Return whether a target name means the Sun."""
     return canonical_name(name) == "sun"
 
 
 def is_moving(name: str) -> bool:
-    """Whether a target is of the solar system, and so has no fixed position."""
+    """Return whether a target is in the solar system, and so has no fixed position."""
     return canonical_name(name) in _MOVING
 
 
 def are_distinct(first: str, second: str) -> bool:
-    """Whether canonical names are two entries of one catalogue, or two components of a system."""
+    """Return whether canonical names are two entries of a catalogue, or two stars of a system."""
     a, b = (_CATALOGUED.fullmatch(name) for name in (first, second))
     if a and b and a[1] == b[1] and a[2] != b[2]:
         return True
@@ -54,17 +55,18 @@ def are_distinct(first: str, second: str) -> bool:
     if shorter == longer[:-1]:  # A name without a letter is the primary's.
         return longer[-1] in "bcd"
     letters = {first[-1:], second[-1:]}
-    return first[:-1] == second[:-1] and len(letters) == 2 and any(map(letters.issubset, _LETTERS))
+    is_pair = len(letters) == 2 and any(letters.issubset(each) for each in _LETTERS)
+    return first[:-1] == second[:-1] and is_pair
 
 
 def _component(name: str) -> str:
-    """The capital that ends a name such as `alf Cen B` or `GJ559B`, or nothing."""
+    """Return the capital that ends a name such as `alf Cen B` or `GJ559B`, or ""."""
     found = re.search(r"[^A-Z]([A-D])$", name.strip())
     return found[1] if found else ""
 
 
 def _may_be_planet(name: str) -> bool:
-    """Observers of a transit often enter `WASP-76b` for the star."""
+    """Recognise a name such as `WASP-76b`, which observers of a transit often give the star."""
     return bool(re.search(r"\d[ _-]?[b-d]$", name.strip()))
 
 
@@ -78,7 +80,7 @@ class Star:
 
 
 def group_by_star(metas: Sequence[Metadata]) -> list[Star]:
-    """Group by name, position and proper motion. The most observed star comes first."""
+    """Group exposures by name, position and proper motion, with the most observed star first."""
     sightings = defaultdict(list)
     for index, meta in enumerate(metas):
         sightings[canonical_name(meta.star), f"{meta.ra:.3f} {meta.dec:.3f}"].append(index)
@@ -87,7 +89,7 @@ def group_by_star(metas: Sequence[Metadata]) -> list[Star]:
     by_name: dict[str, list[int]] = defaultdict(list)
     raw_names: list[set[str]] = []
     paired = _of_pairs({name for name, _ in sightings})
-    # A pair's components come first and nameless exposures last, so that nothing bridges them.
+    # A pair's components come first and nameless exposures last, so that none joins the two.
     for (name, _), members in sorted(
         sightings.items(), key=lambda s: (not s[0][0], s[0][0] not in paired, -len(s[1]))
     ):
@@ -123,7 +125,7 @@ def group_by_star(metas: Sequence[Metadata]) -> list[Star]:
 
 
 def _of_pairs(names: set[str]) -> set[str]:
-    """The canonical names that differ from another in a component's letter."""
+    """Return the canonical names that differ from another in a component's letter."""
     by_stem = defaultdict(set)
     for name in filter(None, names):
         by_stem[name].add(name)
@@ -132,7 +134,7 @@ def _of_pairs(names: set[str]) -> set[str]:
 
 
 def _are_two(first: str, second: str, arcsec: float) -> bool:
-    """Whether neighbours' names, as they were typed, tell two stars."""
+    """Return whether the names of close neighbours, as they were typed, mean two stars."""
     if arcsec < _SAME_ENTRY:
         first, second = (n.strip()[:-1] if _may_be_planet(n) else n for n in (first, second))
     components = {_component(first), _component(second)} - {""}
@@ -140,7 +142,7 @@ def _are_two(first: str, second: str, arcsec: float) -> bool:
 
 
 def _distance(meta: Metadata, places: np.ndarray) -> np.ndarray:
-    """Arcsec from the track that each known star's proper motion draws on the sky."""
+    """Return the distance in arcsec from the track of each known star's proper motion."""
     east = ((meta.ra - places[:, 0] + 180) % 360 - 180) * math.cos(math.radians(meta.dec))
     offset = 3600 * np.stack([east, meta.dec - places[:, 1]])
     own = np.nan_to_num([[meta.pm_ra], [meta.pm_dec]])

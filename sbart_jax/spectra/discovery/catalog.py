@@ -1,22 +1,25 @@
-"""From users' inputs to the exposures of one star, reading headers only."""
+"""Turn a user's inputs into the exposures of one star, without keeping their pixels."""
 
 import math
 import os
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...support.errors import InputError
-from ...support.findings import Finding, note, warning
+from ...support.findings import Finding, note, subjects, warning
 from ...support.options import suggestion
 from ...support.settings import Settings
+from ...support.wording import listing
+from ..astrometry.airmass import check_airmasses
 from ..astrometry.berv import correct_era
 from ..astrometry.position import Astrometry, inherit, star_astrometry
 from ..astrometry.stars import canonical_name, group_by_star
 from ..exposure import Exposure, Metadata, Rejection, Source
+from ..formats.checks import check_interleaving
 from ..formats.containers import Location
 from ..formats.products import BlazeFile, CcfProduct, PassedOver, SpectrumFile, doppler_ratio
 from ..instruments import description
@@ -32,6 +35,8 @@ Input = str | os.PathLike[str] | Exposure
 
 
 class _GivenArrays(NamedTuple):
+    """An `Exposure` from Python, with the fields that it shares with a `SpectrumFile`."""
+
     exposure: Exposure
     meta: Metadata
     shape: tuple[int, ...]
@@ -51,13 +56,16 @@ class Inventory:
     arrays: list[Exposure] = field(default_factory=list)
     rejected: list[Rejection] = field(default_factory=list)
     passed_over: list[PassedOver] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Catalog:
-    """One star's exposures in order of time, and what users must be told about the rest.
+    """One star's exposures in order of time, and the reasons why other files were not used.
 
-    `astrometry` has what each era's corrections were made with, and `layouts` its rows.
+    Attributes:
+        astrometry: For each era, the astrometry with which its BERV was computed.
+        layouts: For each era whose spectra may differ in shape, its rows.
     """
 
     star: str
@@ -70,7 +78,8 @@ class Catalog:
 
 
 def findings_in(paths: Sequence[Path], settings: Settings) -> list[Identified]:
-    return [finding for path in paths for finding in identify(Location(path), settings)]
+    """Identify each of these files."""
+    return [found for path in paths for found in identify(Location(path), settings)]
 
 
 def take_inventory(
@@ -78,15 +87,18 @@ def take_inventory(
     settings: Settings,
     scan: Callable[[Sequence[Path], Settings], list[Identified]] = findings_in,
 ) -> Inventory:
-    """`scan` reads the headers, and may be replaced by one that shares the work out."""
-    description.given(settings.instrument)  # A mistake in one is no fault of any spectrum.
+    """Find and identify all input files. A survey replaces `scan` to read headers in parallel."""
+    # A mistake in a description must stop the run, and not reject each spectrum.
+    descriptions = description.given(settings.instrument)
     given = [inputs] if isinstance(inputs, str | os.PathLike | Exposure) else list(inputs)
     for item in given:
         if not isinstance(item, str | os.PathLike | Exposure):
-            raise InputError(f"expected a path or an Exposure, got {type(item).__name__}")
+            raise InputError(
+                f"expected a path or an Exposure as input, but got {type(item).__name__}."
+            )
     inventory = Inventory(arrays=[item for item in given if isinstance(item, Exposure)])
     blazes: list[BlazeFile] = []
-    shelves: dict[type, list[Any]] = {
+    lists: dict[type, list[Any]] = {
         BlazeFile: blazes,
         SpectrumFile: inventory.spectra,
         CcfProduct: inventory.ccfs,
@@ -95,11 +107,24 @@ def take_inventory(
     }
     found = list(expand(item for item in given if not isinstance(item, Exposure)))
     scanned = scan([item for item in found if isinstance(item, Path)], settings)
-    for finding in [item for item in found if not isinstance(item, Path)] + scanned:
-        shelves[type(finding)].append(finding)
+    for each in [item for item in found if not isinstance(item, Path)] + scanned:
+        lists[type(each)].append(each)
     inventory.spectra = attach_blazes(inventory.spectra, blazes)
     inventory.passed_over += [PassedOver(str(b.location), "blaze calibration") for b in blazes]
+    used = {spectrum.description for spectrum in inventory.spectra}
+    inventory.findings = [
+        _unused(each["file"]) for each in descriptions if each["file"] not in used
+    ]
     return inventory
+
+
+def _unused(file: str) -> Finding:
+    return warning(
+        "unused_description",
+        f"No spectrum was read with the description {file}, which --instrument names.",
+        action="Any spectra were read by the built-in readers or by other descriptions.",
+        advice="Compare `recognise` in the description with the headers, and see rejected.csv.",
+    )
 
 
 def make_catalog(
@@ -108,7 +133,7 @@ def make_catalog(
     fixed: Mapping[str, Astrometry] | None = None,
     layouts: Mapping[str, Layout] | None = None,
 ) -> Catalog:
-    """Choose the star, pair and thin its files, name the eras, and settle their corrections.
+    """Choose the star, keep one file for each exposure, assign eras, and apply the BERV.
 
     `fixed` has the astrometry, and `layouts` the rows, that eras inherit from saved templates.
     """
@@ -117,7 +142,7 @@ def make_catalog(
     star, members = _choose_star([item.meta for item in everything], settings.star)
     chosen = [item for index, item in enumerate(everything) if index in members]
     rejected = inventory.rejected + [
-        Rejection(item.meta.file, f"another star ({item.meta.star or 'unnamed'}), not {star}")
+        Rejection(item.meta.file, f"another star ({item.meta.star or 'unnamed'}), not {star}.")
         for index, item in enumerate(everything)
         if index not in members
     ]
@@ -132,18 +157,21 @@ def make_catalog(
         corrected,
         rejected=rejected + doubles + corrected.rejected,
         passed_over=inventory.passed_over + superseded,
-        findings=on_ccfs
-        + on_blazes
-        + _on_formats(kept)
-        + corrected.findings
-        + _mixed_pipelines(corrected.sources),
+        findings=[
+            *inventory.findings,
+            *on_ccfs,
+            *on_blazes,
+            *_format_findings(kept, settings),
+            *corrected.findings,
+            *_mixed_pipelines(corrected.sources),
+        ],
     )
 
 
 def _corrected(
     name: str, members: list[_Member], settings: Settings, fixed: Mapping[str, Astrometry]
 ) -> Catalog:
-    """The members as sources, each with its final barycentric correction."""
+    """Return the members as sources, each with its final barycentric correction."""
     star, findings = star_astrometry([member.meta for member in members], settings)
     eras = defaultdict(list)
     for member in members:
@@ -155,6 +183,9 @@ def _corrected(
         corrected = correct_era(metas, chosen, settings, inherited=era in fixed)
         astrometry[era] = corrected.astrometry
         findings += overruled + corrected.findings + crossed_breaks(era, [m.bjd for m in metas])
+        # The built-in readers of fixed formats know their sites and clocks.
+        if own[0].any_shape:
+            findings += check_airmasses(metas, corrected.astrometry.motion())
         for member, meta in zip(own, corrected.metas, strict=True):
             if isinstance(meta, Rejection):
                 rejected.append(meta)
@@ -176,25 +207,44 @@ def _in_one_shape(catalog: Catalog, members: list[_Member], saved: Mapping[str, 
     return replace(catalog, sources=sources, layouts=layouts)
 
 
-def _on_formats(members: list[_Member]) -> list[Finding]:
-    measured = note(
-        "errors_measured",
-        "The spectra have no errors.",
-        action="They are measured from the spectra, allowing for resampling.",
-    )
-    once = {
-        (member.meta.instrument, each.summary): each._replace(era=member.meta.instrument)
-        for member in members
-        for each in (*member.findings, *[measured] * math.isnan(member.meta.error_inflation))
-    }
-    return list(once.values())
+def _format_findings(members: list[_Member], settings: Settings) -> list[Finding]:
+    """Report each finding of the readers once for an era, naming the files if only some have it."""
+    affected = defaultdict(list)
+    for member in members:
+        for finding in (*member.findings, *_metadata_findings(member.meta, settings)):
+            affected[finding._replace(era=member.meta.instrument, size=0)].append(member.meta)
+    counts = Counter(member.meta.instrument for member in members)
+    return [
+        finding._replace(
+            size=math.nan, exposures=subjects(metas) if len(metas) < counts[finding.era] else ()
+        )
+        for finding, metas in affected.items()
+    ]
+
+
+def _metadata_findings(meta: Metadata, settings: Settings) -> Iterator[Finding]:
+    if math.isnan(meta.error_inflation):
+        yield note(
+            "errors_measured",
+            "The spectra have no flux errors.",
+            action="The noise was measured from the spectra.",
+        )
+    if meta.tellurics_removed and settings.tellurics != "none":
+        yield note(
+            "tellurics_removed",
+            "The telluric lines have already been divided out of the spectra.",
+            action="By default, only the cores of the deepest telluric lines are masked.",
+            advice="No action is needed. To mask more, give a depth such as "
+            "--telluric-threshold 0.1.",
+        )
 
 
 def _given_arrays(exposure: Exposure, index: int) -> _GivenArrays:
     meta = Metadata(**{spec.name: getattr(exposure, spec.name) for spec in fields(Metadata)})
     date = meta.bjd if meta.frame == "barycentric" else meta.jd_utc
     meta = replace(meta, file=meta.file or f"exposure {index}", bjd=date)
-    return _GivenArrays(exposure, meta, exposure.flux.shape)
+    findings = tuple(check_interleaving(exposure.wavelength))
+    return _GivenArrays(exposure, meta, exposure.flux.shape, findings=findings)
 
 
 def _source(member: _Member) -> Source:
@@ -213,7 +263,7 @@ def _load_arrays(given: _GivenArrays) -> Exposure:
 
 
 def _no_keyword(key: str) -> None:
-    """Arrays have no header."""
+    """Return None, because arrays have no header."""
 
 
 def _choose_star(metas: list[Metadata], wanted: str | None) -> tuple[str, set[int]]:
@@ -222,18 +272,18 @@ def _choose_star(metas: list[Metadata], wanted: str | None) -> tuple[str, set[in
         return "", set()
     if wanted == "all":
         return stars[0].name, set(range(len(metas)))
-    listing = ", ".join(f"{star.name} ({len(star.members)})" for star in stars[:20])
+    names = ", ".join(f"{star.name} ({len(star.members)})" for star in stars[:20])
     if wanted:
         name = canonical_name(wanted)
         matches = [s for s in stars if name in s.aliases or name == canonical_name(s.name)]
         if not matches:
             hint = suggestion(wanted, [star.name for star in stars])
-            raise InputError(f"--star {wanted}: the inputs hold {listing}{hint}")
+            raise InputError(f"--star {wanted}: the inputs hold {names}{hint or '.'}")
         stars = matches
     if len(stars) > 1:
         raise InputError(
-            f"the inputs hold {len(stars)} stars: {listing}. Choose one with --star NAME, run "
-            "them all with `sbart-jax survey`, or give --star all if they are one star"
+            f"the inputs hold {len(stars)} stars: {names}. Choose one with --star NAME, run "
+            "them all with `sbart-jax survey`, or give --star all if they are one star."
         )
     return stars[0].name, set(stars[0].members)
 
@@ -241,12 +291,12 @@ def _choose_star(metas: list[Metadata], wanted: str | None) -> tuple[str, set[in
 def _split_eras(
     members: list[_Member], settings: Settings, saved: Collection[str]
 ) -> list[_Member]:
-    """In order of time. Further eras begin at users' dates, and detector formats stay apart."""
+    """Sort by time, and split the eras at --era-dates and between detector formats."""
     starts = era_starts(settings.era_dates)
 
     def format_of(member: _Member) -> str:
         shape = "{}x{}".format(*member.shape)
-        # Templates from before shapes could differ have them in their names.
+        # Older saved templates have the shape in their names.
         if not member.any_shape or any(shape in era.split("_") for era in saved):
             return shape
         return "1D" if member.shape[0] == 1 else "2D"
@@ -269,15 +319,16 @@ def _mixed_pipelines(sources: list[Source]) -> list[Finding]:
     for meta in (source.meta for source in sources):
         if meta.pipeline:
             versions[meta.instrument, meta.variant].add(meta.pipeline)
-    known = ": 4.65 m/s between S2D or S1D files from before and after about version 3.2"
     return [
         warning(
             "mixed_pipelines",
-            f"It mixes pipeline versions ({', '.join(sorted(found))}), whose velocities can differ "
-            f"by an offset{known * variant.startswith(('S2D', 'S1D'))}.",
+            f"The series mixes pipeline versions ({listing(sorted(found))}), whose RVs can differ "
+            "by an offset.",
             era=era,
-            advice="Reduce them alike, or keep one with --select pipeline=VERSION.",
+            action="All versions share one template and one zero point.",
+            advice="Reduce all exposures with one version, or keep one version with "
+            "--select pipeline=VERSION.",
         )
-        for (era, variant), found in versions.items()
+        for (era, _), found in versions.items()
         if len(found) > 1
     ]

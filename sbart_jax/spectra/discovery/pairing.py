@@ -1,4 +1,4 @@
-"""One spectrum for each exposure, with the values of its CCF."""
+"""Keep one spectrum for each exposure, and give it the values from its CCF file."""
 
 import math
 import re
@@ -7,17 +7,19 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import IO
+from typing import IO, NamedTuple
 
 from ...support.errors import InputError
 from ...support.findings import Finding, note
 from ...support.settings import Settings
+from ...support.wording import listing
 from ..exposure import Rejection
 from ..formats.products import Arrays, CcfProduct, PassedOver, SpectrumFile, doppler_ratio
-from ..instruments.readers import VARIANTS, e2ds, merged
+from ..instruments.readers import e2ds, merged
+from ..instruments.readers.registry import VARIANTS
 
 _SECOND = 1 / 86400
-_REDUCTIONS = 600 * _SECOND  # between the midpoints that two pipelines may find
+_REDUCTIONS = 600 * _SECOND  # the largest difference between two pipelines' midpoints
 _MASKS = ("K5", "M2", "G2")
 
 
@@ -33,7 +35,7 @@ def _same_exposure(first: SpectrumFile, other: SpectrumFile | CcfProduct) -> boo
 
 
 def _date(spectrum: SpectrumFile) -> float:
-    """In TDB where that is known, since pipelines' time scales are a minute apart."""
+    """Return the BJD in TDB if that is known, because pipelines' time scales differ by a minute."""
     return spectrum.meta.bjd if math.isnan(spectrum.meta.bjd_tdb) else spectrum.meta.bjd_tdb
 
 
@@ -45,24 +47,33 @@ def _named_fibre_b(product: SpectrumFile | CcfProduct) -> bool:
     return bool(re.search(r"_b\.fits[.\w]*$", str(product.location), re.IGNORECASE))
 
 
+class _DriftRecord(NamedTuple):
+    """A drift and its error in m/s, with the file whose header has them."""
+
+    bjd: float
+    drift: float
+    error: float
+    source: SpectrumFile | CcfProduct
+
+
 def lend_drifts(spectra: list[SpectrumFile], ccfs: list[CcfProduct]) -> list[SpectrumFile]:
-    """Give a spectrum whose header has no drift, as an s1d's never has, that of its CCF or e2ds."""
-    known = [(ccf.bjd, ccf.drift, ccf) for ccf in ccfs] + [
-        (s.meta.bjd, (s.meta.drift, s.meta.drift_err), s)
-        for s in spectra
-        if s.meta.variant == e2ds.VARIANT
-    ]
-    known = sorted((k for k in known if math.isfinite(k[0] + k[1][0])), key=lambda k: k[0])
-    dates = [each[0] for each in known]
+    """Give a spectrum whose header has no drift, such as an s1d, that of its CCF or e2ds file."""
+    records = [_DriftRecord(ccf.bjd, *ccf.drift, ccf) for ccf in ccfs]
+    for each in spectra:
+        if each.meta.variant == e2ds.VARIANT:
+            records.append(_DriftRecord(each.meta.bjd, each.meta.drift, each.meta.drift_err, each))
+    known = [record for record in records if math.isfinite(record.bjd + record.drift)]
+    known.sort(key=lambda record: record.bjd)
+    dates = [record.bjd for record in known]
 
     def with_drift(spectrum: SpectrumFile) -> SpectrumFile:
         meta = spectrum.meta
-        # An e2ds that failed its drift's check has no error either, and keeps that verdict.
+        # An e2ds whose drift failed quality control has no drift_err, and gets no other drift.
         lacks = meta.variant == merged.VARIANTS[0] or (
             meta.variant == e2ds.VARIANT and meta.drift_err > 0
         )
         if lacks and math.isnan(meta.drift):
-            for _, (drift, error), lender in known[_near(dates, meta.bjd)]:
+            for _, drift, error, lender in known[_near(dates, meta.bjd)]:
                 if _same_exposure(spectrum, lender):
                     return spectrum._replace(
                         meta=replace(meta, drift=drift, drift_err=error),
@@ -70,7 +81,7 @@ def lend_drifts(spectra: list[SpectrumFile], ccfs: list[CcfProduct]) -> list[Spe
                     )
         return spectrum
 
-    return list(map(with_drift, spectra))
+    return [with_drift(spectrum) for spectrum in spectra]
 
 
 def _near(dates: list[float], bjd: float) -> slice:
@@ -85,7 +96,7 @@ def _read_without_drift(
 
 
 def by_exposure(spectra: list[SpectrumFile]) -> list[list[SpectrumFile]]:
-    """The products and copies of each exposure."""
+    """Group the files that are products or copies of the same exposure."""
     groups: list[list[SpectrumFile]] = []
     for spectrum in sorted(spectra, key=lambda s: (s.spectrograph, _date(s))):
         if groups and _same_exposure(groups[-1][0], spectrum):
@@ -133,10 +144,13 @@ def drop_doubles(
         variant = variant_of[best.meta.instrument]
         if best.meta.variant == variant:
             kept.append(best)
-            reason = f"duplicate: the same exposure as {best.meta.file}"
+            reason = f"duplicate: the same exposure as {best.meta.file}, which was used."
         else:
             others.insert(0, best)
-            reason = f"this exposure has no {variant} file, the series' variant (see --variant)"
+            reason = (
+                f"this exposure has no {variant} file, which is the product used for the series. "
+                "Choose another product with --variant."
+            )
         rejected += [Rejection(other.meta.file, reason) for other in others]
     return sorted(kept, key=lambda s: s.meta.bjd), rejected, superseded
 
@@ -148,7 +162,10 @@ def _is_asked(spectrum: SpectrumFile, settings: Settings) -> bool:
 def _choose_variants(counts: Counter[tuple[str, str]], wanted: str | None) -> dict[str, str]:
     present = {variant.upper(): variant for _, variant in counts}
     if wanted and counts and wanted.upper() not in present:
-        raise InputError(f"--variant {wanted}: the files are {', '.join(sorted(present.values()))}")
+        raise InputError(
+            f"--variant {wanted}: the files are {listing(sorted(present.values()))}. Choose from "
+            "those."
+        )
     chosen: dict[str, str] = {}
     for era, variant in sorted(counts, key=lambda key: (-counts[key], _rank(key[1], VARIANTS))):
         chosen.setdefault(era, present[wanted.upper()] if wanted else variant)
@@ -174,7 +191,9 @@ def attach_ccfs(
     masks = sorted(by_mask, key=lambda mask: (-len(by_mask[mask]), _rank(mask, _MASKS)))
     mask = (settings.ccf_mask or masks[0]).upper()
     if mask not in by_mask:
-        raise InputError(f"--ccf-mask {settings.ccf_mask}: the files have {', '.join(masks)}")
+        raise InputError(
+            f"--ccf-mask {settings.ccf_mask}: the files have {listing(masks)}. Choose from those."
+        )
     paired = list(spectra)
     for index, ccf in by_mask[mask].items():
         meta = spectra[index].meta
@@ -183,5 +202,11 @@ def attach_ccfs(
         paired[index] = spectra[index]._replace(meta=replace(meta, **values))
     if len(masks) == 1 or settings.ccf_mask:
         return paired, []
-    summary = f"The CCF files have masks {', '.join(masks)}: {mask} is used (--ccf-mask)."
-    return paired, [note("ccf_masks", summary)]
+    return paired, [
+        note(
+            "ccf_masks",
+            f"The CCF files were made with the masks {listing(masks)}.",
+            action=f"{mask} is used for the first guess and the zero point of the RVs.",
+            advice="No action is needed. To use another mask, give --ccf-mask.",
+        )
+    ]

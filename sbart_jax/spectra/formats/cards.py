@@ -1,6 +1,6 @@
-"""Finding a keyword among a FITS header's cards, without parsing them all.
+"""Find a keyword among the cards of a FITS header, without parsing them all.
 
-Of 3,000 cards we read a few dozen, so each gets only a number made from its keyword's bytes.
+Only a few dozen of 3,000 cards are read, so the cards are indexed by a hash of their keywords.
 """
 
 from functools import cached_property, lru_cache
@@ -15,7 +15,7 @@ _FACTORS = np.cumprod(np.full(len(_COLUMNS) // 4, 0x9E3779B97F4A7C15, np.uint64)
 
 
 class Cards:
-    """Keywords have no case, and the first of a repeated one counts."""
+    """An index of a header's cards. Case is ignored, and the first of repeated keywords counts."""
 
     def __init__(self, cards: bytes) -> None:
         self.text = cards.decode("latin-1")
@@ -29,19 +29,19 @@ class Cards:
 
     @cached_property
     def keywords(self) -> dict[str, int]:
-        """Every one, in order, with where its card begins in `text`."""
+        """Every keyword in the header's order, with the position of its card in `text`."""
         starts: dict[str, int] = {}
         for start in range(0, len(self.text), CARD):
             starts.setdefault(self._keyword(start), start)
         return starts
 
     def start_of(self, keyword: str) -> int | None:
-        """Where its card begins in `text`."""
+        """Return the position of a keyword's card in `text`, or None if there is no such card."""
         short, long = _spellings(keyword)
         end = len(self.text)
         if (first := min(self._starts.get(short, end), self._starts.get(long, end))) == end:
             return None
-        # Where two keywords share a number, the slow way tells them apart.
+        # If two keywords share a hash, the full index tells them apart.
         return first if self._keyword(first) == keyword else self.keywords.get(keyword)
 
     def _keyword(self, start: int) -> str:
@@ -50,7 +50,7 @@ class Cards:
 
 
 def _fingerprints(rows: np.ndarray) -> list[int]:
-    """A number for each of the (cards, 80) bytes, from what is not blank before the first =."""
+    """Hash the non-blank characters before the first = in each of the (cards, 80) bytes."""
     rows = np.ascontiguousarray(rows[:, : len(_COLUMNS)])
     ends = (rows == ord("=")).argmax(axis=1).astype(np.uint8) - np.uint8(1)  # 255 if there is none
     keys = (rows | _LOWER) * ((ends[:, None] >= _COLUMNS) & (rows > ord(" ")))
@@ -59,5 +59,6 @@ def _fingerprints(rows: np.ndarray) -> list[int]:
 
 @lru_cache(maxsize=8192)
 def _spellings(keyword: str) -> list[int]:
+    """Return the hashes of a keyword without and with HIERARCH."""
     cards = "".join(each.ljust(CARD)[:CARD] for each in (keyword, _LONG + keyword))
     return _fingerprints(np.frombuffer(cards.encode("latin-1", "replace"), np.uint8).reshape(2, -1))

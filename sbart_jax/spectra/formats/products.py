@@ -1,4 +1,4 @@
-"""What a reader can say about a file."""
+"""The records that a reader returns for a file, and the helpers that all readers share."""
 
 import math
 from collections.abc import Callable
@@ -11,11 +11,11 @@ from ...support.errors import InputError
 from ...support.findings import Finding
 from ..exposure import JULIAN_DATES, Metadata
 from .containers import Location
-from .fits import Header, Image
+from .fits import Column, Header, Image
 
 
 class Arrays(NamedTuple):
-    """(orders, pixels), as `Exposure` takes them. `error` is None if it is to be measured."""
+    """The (orders, pixels) arrays of an `Exposure`. `error` is None if it must be measured."""
 
     wavelength: np.ndarray
     flux: np.ndarray
@@ -32,16 +32,18 @@ class BlazeFile(NamedTuple):
 
 
 class SpectrumFile(NamedTuple):
-    """A science spectrum.
+    """A science spectrum whose header has been read.
 
     Attributes:
         started: The MJD at which the shutter opened.
-        read: From the open file and a BERV (m/s) to the arrays with that BERV applied. It holds
-            the few values that it needs, so that no header is parsed twice, and can be pickled.
-        blaze_name: The blaze file that the header names, if the flux still holds the blaze.
+        read: Given the open file and a BERV in m/s, returns the arrays with that BERV applied. It
+            can be pickled, and holds the values that it needs, so no header is parsed twice.
+        blaze_name: The blaze file that the header names, if the flux still includes the blaze.
         blaze: That file, if it is among the inputs.
-        any_shape: Whether another shape may be of the same era. Else it is another detector format.
-        findings: What users must hear of its format, once for all files that say the same.
+        any_shape: Whether spectra of another shape may belong to the same era. If not, another
+            shape means another detector format.
+        findings: Notes and warnings about the file. Identical ones are reported once for each era.
+        description: The name of the TOML file that describes the format, if any.
     """
 
     location: Location
@@ -54,11 +56,16 @@ class SpectrumFile(NamedTuple):
     blaze: BlazeFile | None = None
     any_shape: bool = False
     findings: tuple[Finding, ...] = ()
+    description: str = ""
 
 
 class CcfProduct(NamedTuple):
-    """A side file of a spectrum, with the `Metadata` fields that it supplies, and the drift that
-    its header has with its error."""
+    """A file with the pipeline's cross-correlation function (CCF) for one exposure.
+
+    Attributes:
+        values: The `Metadata` fields that the file supplies.
+        drift: The instrumental drift in its header and the drift's error, in m/s.
+    """
 
     location: Location
     spectrograph: str
@@ -71,57 +78,69 @@ class CcfProduct(NamedTuple):
 
 
 class PassedOver(NamedTuple):
-    """A file that is no science spectrum, and what it is."""
+    """A file that is skipped because it is not a science spectrum, and what it is instead."""
 
     file: str
     kind: str
 
 
 def required(header: Header, key: str, within: tuple[float, float]) -> float:
-    """A number without which a spectrum is of no use."""
+    """Return a number without which the spectrum cannot be used, or raise an `InputError`."""
     value = header.number(key, within=within)
     if math.isnan(value):
-        raise InputError(f"{key} is missing or wrong: {header.get(key)}")
+        raise InputError(
+            f"the keyword {key} is missing or implausible ({header.get(key)}). Reduce the exposure "
+            "again, or correct its header."
+        )
     return value
 
 
 def barycentric_keywords(header: Header, stem: str) -> tuple[float, float]:
-    """BJD and BERV (m/s)."""
+    """Return the BJD, and the BERV in m/s, from the keywords that begin with `stem`."""
     bjd = required(header, f"{stem} BJD", JULIAN_DATES)
     return bjd, 1e3 * required(header, f"{stem} BERV", (-35, 35))
 
 
 def doppler_ratio(applied: float, removed: float) -> float:
-    """The factor on wavelengths that applies one velocity and removes another (m/s; NaN is 0)."""
+    """Return the wavelength factor that applies one velocity and removes another.
+
+    Both are in m/s. If `removed` is NaN, nothing is removed.
+    """
     removed = 0.0 if math.isnan(removed) else removed
     return (1 + applied / SPEED_OF_LIGHT) / (1 + removed / SPEED_OF_LIGHT)
 
 
-def in_double_precision(wavelength: Image) -> Image:
-    if wavelength.tiled_at is None and wavelength.dtype != ">f8":
-        raise InputError("its wavelengths are not float64, and float32 resolves only about 30 m/s")
-    return wavelength
+def require_float64(wavelength: Image | Column) -> None:
+    """Refuse wavelengths that a file stores in single precision."""
+    is_tiled = isinstance(wavelength, Image) and wavelength.tiled_at is not None
+    if wavelength.dtype != ">f8" and not is_tiled:
+        raise InputError(
+            "the wavelengths are not float64, and float32 resolves only about 30 m/s. Compute and "
+            "store them in double precision."
+        )
 
 
 def failed_check(reason: str, keep: bool) -> tuple[str, ...]:
-    """The faults of an exposure that failed for this reason, if there is one."""
-    if reason and not keep:
+    """Reject an exposure that failed quality control for a `reason`, or return its flags."""
+    if not reason:
+        return ()
+    if not keep:
         raise InputError(
-            f"failed the pipeline's quality control ({reason}). "
-            "--keep-failed keeps such exposures, flagged"
+            f"the exposure failed the pipeline's quality control ({reason}). Give --keep-failed "
+            "to measure and flag such exposures."
         )
-    return ("failed_check",) * bool(reason)
+    return ("failed_check",)
 
 
 def median_of_known(values: np.ndarray) -> float:
-    """Orders that were not extracted hold NaN or 0."""
+    """Return the median without NaN and 0, which stand for orders that were not extracted."""
     finite = values[np.isfinite(values)].astype(float)
     finite = finite[finite != 0] if finite.any() else finite
     return float(np.median(finite)) if len(finite) else math.nan
 
 
 def typical_snr(flux: np.ndarray, error: np.ndarray) -> float:
-    """Of the central half of one order."""
+    """Return the median S/N per pixel in the central half of one order."""
     centre = slice(len(flux) // 4, 3 * len(flux) // 4)
     with np.errstate(all="ignore"):
         ratio = flux[centre] / error[centre]
@@ -130,7 +149,7 @@ def typical_snr(flux: np.ndarray, error: np.ndarray) -> float:
 
 
 def snr_place(wavelength: np.ndarray) -> tuple[int, slice]:
-    """The order and the pixels near 550 nm, or in the infrared near 1.25 µm."""
+    """Return the order and the pixels near 550 nm, or in the infrared near 1.25 µm."""
     step = max(wavelength.shape[1] // 256, 1)
     sample = np.nan_to_num(wavelength[:, ::step])
     wanted = 12_500 if (sample > 9000).sum() > (sample > 0).sum() / 2 else 5500
@@ -141,6 +160,7 @@ def snr_place(wavelength: np.ndarray) -> tuple[int, slice]:
 
 
 def snr_of(wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray) -> float:
+    """Return the S/N per pixel at `snr_place`, from (orders, pixels) arrays."""
     place = snr_place(wavelength)
     return typical_snr(flux[place], error[place])
 
@@ -148,9 +168,9 @@ def snr_of(wavelength: np.ndarray, flux: np.ndarray, error: np.ndarray) -> float
 def ccf_values(
     rv: float, rv_err: float, fwhm: float, contrast: float, bisector: float
 ) -> dict[str, float]:
-    """The CCF's `Metadata` fields, from values in km/s and percent.
+    """Return the CCF's `Metadata` fields, from values in km/s and percent.
 
-    The errors of the shape follow from the velocity's, by the rule of ESPRESSO's pipeline.
+    The errors of the line shape are scaled from that of the RV, as in ESPRESSO's pipeline.
     """
     if math.isnan(rv) or (rv == 0 and not rv_err > 0):
         return {}

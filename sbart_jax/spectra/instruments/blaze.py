@@ -1,4 +1,4 @@
-"""Blaze calibrations: recognising them, giving each spectrum its own, and reading them."""
+"""Recognise blaze calibrations, match them to the spectra, and read them."""
 
 import re
 from collections import defaultdict
@@ -7,13 +7,14 @@ from functools import lru_cache
 import numpy as np
 
 from ...support.findings import Finding, note, subjects
+from ...support.wording import plural
 from ..formats.containers import Location
 from ..formats.fits import Hdu, Header, image_of, read_image
 from ..formats.products import BlazeFile, SpectrumFile
 
 
 def blaze_file(location: Location, header: Header, hdus: list[Hdu]) -> BlazeFile | None:
-    """The old pipeline's header is a lamp's, so there only the name tells a blaze."""
+    """Recognise a blaze file. In DRS 3.x it has the header of a lamp, so only its name tells."""
     category = header.text("ESO PRO CATG")
     if category:
         is_blaze = category in ("BLAZE_A", "MASTER_BLAZE_A")
@@ -27,7 +28,7 @@ def blaze_file(location: Location, header: Header, hdus: list[Hdu]) -> BlazeFile
 
 
 def _key(name: str) -> str:
-    """A file's name without what copying, compressing or a full header card changes."""
+    """Reduce a file name to what survives copying, compression and a full header card."""
     name = re.sub(r"\.fits?(\.\w+)?$", "", re.split(r"[/\\]", name)[-1].lower())
     return re.sub(r"%3a|[\W_]", "", name).replace("masterblazea", "masterblaze")
 
@@ -55,7 +56,7 @@ def _shared_folders(first: Location, second: Location) -> int:
 
 
 def lend_blazes(spectra: list[SpectrumFile]) -> tuple[list[SpectrumFile], list[Finding]]:
-    """An era is divided by its blaze throughout or not at all, so gaps take the nearest night's."""
+    """Give a spectrum without its blaze that of the nearest night, so an era is treated alike."""
     lenders = defaultdict(list)
     for spectrum in spectra:
         if spectrum.blaze:
@@ -72,17 +73,18 @@ def lend_blazes(spectra: list[SpectrumFile]) -> tuple[list[SpectrumFile], list[F
     return completed, [
         note(
             "borrowed_blaze",
-            f"{len(metas)} exposures lack their blaze file.",
+            f"The blaze file of {plural(len(metas), 'exposure')} is not among the inputs.",
             era=era,
             exposures=subjects(metas),
-            action="They take that of the nearest night.",
+            action="The blaze of the nearest night was used instead.",
+            advice="No action is needed, but add the files if you have them.",
         )
         for era, metas in borrowed.items()
     ]
 
 
 def read_blaze(blaze: BlazeFile) -> np.ndarray:
-    """(orders, pixels), read-only: the exposures of a night share one copy."""
+    """Return the (orders, pixels) blaze. It is read-only, because a night's exposures share it."""
     try:
         modified = blaze.location.path.stat().st_mtime_ns
     except OSError:
@@ -99,7 +101,7 @@ def _read(blaze: BlazeFile, modified: int) -> np.ndarray:
 
 
 def positive_blaze(blaze: np.ndarray) -> np.ndarray:
-    """float32 that is safe to divide by: gaps are bridged, and an empty order is flat."""
+    """Return a float32 blaze that is safe to divide by, with its gaps interpolated."""
     blaze = blaze.astype(np.float32, copy=False)
     if blaze.min() > 0 and blaze.max() < np.inf:
         return blaze

@@ -1,20 +1,20 @@
-"""The night sky's emission: subtracted where a fibre measured it, and else found and masked."""
+"""Subtract the sky where a fibre measured it, and otherwise find and mask its emission lines."""
 
 import numpy as np
 
 from ..formats.products import Arrays
 
-_RESIDUE = 0.1  # of a subtracted line: the two fibres differ in throughput and profile
+_RESIDUE = 0.1  # fraction of a subtracted line, because the fibres differ in throughput and LSF
 _BLOCK = 128  # pixels over which a continuum is flat
 _DETECTION = 4.0  # standard deviations
 _WINGS = 4  # pixels on each side of an emission line
 # Å in vacuum: He I D3, Na D, Hα and the Ca II triplet, which an active star emits itself.
 _CHROMOSPHERIC = np.array([5877.3, 5891.6, 5897.6, 6564.6, 8500.4, 8544.4, 8664.5])
-_STELLAR_SPEED = 5e-4  # of light, 150 km/s
+_STELLAR_SPEED = 5e-4  # v/c, or 150 km/s
 
 
 def subtract_sky(star: Arrays, sky: Arrays) -> Arrays:
-    """The star less the sky, with errors that also hold what a bright line may leave behind."""
+    """Subtract the sky fibre, and add the likely residual of each bright line to the errors."""
     level, noise = np.zeros_like(star.flux), np.zeros_like(star.flux)
     for order, (wavelength, flux, error) in enumerate(zip(*sky[:3], strict=True)):
         known = np.isfinite(wavelength + flux + error)
@@ -27,11 +27,12 @@ def subtract_sky(star: Arrays, sky: Arrays) -> Arrays:
 
 
 def without_emission(spectrum: Arrays) -> Arrays:
+    """Mask the sky's emission lines by setting their errors to NaN."""
     return spectrum._replace(error=np.where(emission(spectrum), np.nan, spectrum.error))
 
 
 def emission(spectrum: Arrays) -> np.ndarray:
-    """(orders, pixels): where lines stand above all that the star's own spectrum reaches."""
+    """Return an (orders, pixels) mask of the lines that rise above the stellar continuum."""
     wavelength, flux, error, _ = spectrum
     flux = np.where(error > 0, flux, np.nan)
     usual, high = _running(flux, 0.5), _running(flux, 0.85)
@@ -43,7 +44,7 @@ def emission(spectrum: Arrays) -> np.ndarray:
 
 
 def _running(values: np.ndarray, quantile: float) -> np.ndarray:
-    """A quantile of the finite values in blocks along each order, interpolated to each pixel."""
+    """Interpolate a quantile of the finite values in blocks along each order to every pixel."""
     orders, pixels = values.shape
     size = min(_BLOCK, pixels)
     starts = np.linspace(0, pixels - size, -(-pixels // size)).astype(int)
@@ -58,7 +59,7 @@ def _running(values: np.ndarray, quantile: float) -> np.ndarray:
 
 
 def widened(values: np.ndarray, pixels: int) -> np.ndarray:
-    """The greatest value within so many pixels along the order."""
+    """Return the running maximum over ±`pixels` along each order."""
     result = values.copy()
     for step in range(1, pixels + 1):
         np.maximum(result[:, step:], values[:, :-step], out=result[:, step:])

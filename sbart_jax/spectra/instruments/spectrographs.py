@@ -1,4 +1,4 @@
-"""The spectrographs, their sites and their eras."""
+"""The sites, modes and eras of the spectrographs that have a reader of their own."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from ..formats.fits import Header
 
 
 class Site(NamedTuple):
-    """Degrees east, degrees north, and m."""
+    """An observatory's position, in degrees east, degrees north and metres."""
 
     longitude: float
     latitude: float
@@ -16,14 +16,14 @@ class Site(NamedTuple):
 
 
 class Instrument(NamedTuple):
-    """One row of `INSTRUMENTS`.
+    """What is known about a spectrograph.
 
     Attributes:
-        eras: Each name with its first BJD.
-        modes: Each mode's label and resolution. The first is the usual one.
-        coverage: Å, generously.
-        interventions: The BJDs between which the instrument was being worked on.
-        breaks: The date and the name of other work, after which papers often fit an offset.
+        eras: The name and the first BJD of each era.
+        modes: The label and the resolving power of each mode. The first is the usual one.
+        coverage: The wavelength range in Å, with a margin.
+        interventions: The ranges of BJD in which the instrument was being worked on.
+        breaks: The date and the name of other work, at which papers often fit an offset.
     """
 
     site: Site
@@ -35,6 +35,7 @@ class Instrument(NamedTuple):
 
     @property
     def longitude(self) -> float:
+        """The longitude of the site, in degrees east."""
         return self.site.longitude
 
 
@@ -84,20 +85,20 @@ _NO_NAME = {"", "none", "unknown", "undefined", "n/a", "null", "nan", "object", 
 
 
 def instrument_name(header: Header) -> str:
-    """The INSTRUME keyword, spelt as in `INSTRUMENTS`."""
+    """Return the INSTRUME keyword, spelt as in `INSTRUMENTS`."""
     name = re.sub(r"[^A-Z0-9]", "", header.text("INSTRUME").upper())
     return "HARPN" if name == "HARPSN" else name
 
 
 def known_text(header: Header, *keys: str) -> str:
-    """The first of these keywords that holds more than a placeholder."""
+    """Return the first value of these keywords that is more than a placeholder, or ""."""
     return next((name for key in keys if (name := header.text(key)).lower() not in _NO_NAME), "")
 
 
 def instrument_metadata(
     name: str, bjd: float, mode: str = "", binning: str = "", family: str = ""
 ) -> dict[str, Any]:
-    """The `Metadata` fields that follow from the spectrograph and the date.
+    """Return the `Metadata` fields that follow from the spectrograph and the date.
 
     The mode, the binning and the pipeline's `family` extend the era's name.
     """
@@ -111,5 +112,5 @@ def instrument_metadata(
         "instrument": "_".join(filter(None, [era, re.sub(r"\W", "", label + binning), family])),
         "resolution": resolution,
         **instrument.site._asdict(),
-        "faults": ("intervention",) * worked_on,
+        "faults": ("intervention",) if worked_on else (),
     }

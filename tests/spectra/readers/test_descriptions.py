@@ -96,13 +96,17 @@ def test_a_users_description(mine):
         (
             "variance",
             "varaince",
-            "arrays.varaince is no key of a description; did you mean variance",
+            "arrays.varaince is not a key of a description; did you mean variance",
         ),
-        ('"vacuum"', '"vac"', "medium is 'vac', not air or vacuum"),
-        ('frame = "observatory"', "", "it lacks frame"),
-        (', unit = "km/s"', "", "header.berv needs .* in m/s or km/s or z"),
+        ('"vacuum"', '"vac"', "medium is 'vac', but must be air or vacuum"),
+        ('frame = "observatory"', "", "lacks frame"),
+        (', unit = "km/s"', "", "header.berv needs .* in m/s, km/s or z"),
         ('"Mine"', "Mine", "mine.toml: .*line 2"),
         ("2023-01-01", '"2023"', "eras.Mine23 must be a date"),
+        ("[arrays]", "resolution = 67\n[arrays]", "resolution is 67, but must be the resolving"),
+        ("[arrays]", "latitude = 129\n[arrays]", "latitude is 129, but must be in degrees north"),
+        ("[header]", "longest = 1800\n[header]", "arrays.longest must be a wavelength in Å"),
+        ("[header]", "[[case]]\nwhen = { A = 'b' }\nresolution = 0\n[header]", "resolution is 0"),
         ('"SCI"', "1.5", "arrays.flux must be text"),
     ],
 )
@@ -117,7 +121,7 @@ def test_a_mistake_in_a_description_ends_the_run(mine, right, wrong, words):
         ('"VAR"', '"ERR"', ["arrays.variance of mine.toml", "SCI (4×256), VAR (4×256), WAVE"]),
         ('"VBARY"', '"VBARI"', ["header.berv of mine.toml", "nearest are VBARY"]),
         ('"mjd"', '"jd"', ["header.bjd_utc", "Check its unit"]),
-        ('"nm"', '"angstrom"', ["its unit must be nm"]),
+        ('"nm"', '"angstrom"', ["Set unit to nm"]),
         ('"my*"', '"your"', ["not recognised by mine.toml: INSTRUME is MySpec"]),
     ],
 )
@@ -128,6 +132,25 @@ def test_a_description_that_misses_names_what_the_file_has(mine, right, wrong, w
 
 def test_a_keyword_that_is_not_essential_is_missed_aloud(mine):
     assert told(mine(MINE.replace("SCI:DRIFT", "DRIFFT")), "DRIFFT. The nearest are DRIFT")
+
+
+def test_a_description_that_reads_no_file_is_reported(mine):
+    assert told(mine(MINE.replace('"my*"', '"your"')), "No spectrum was read with the description")
+    assert not told(mine(MINE), "No spectrum was read")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"), [("2023-02-25T03:00:00-03:00", ""), ("2023-02-25", "no time of day")]
+)
+def test_a_time_in_a_header_needs_its_time_of_day(read, text, words):
+    description = MINE.replace('{ key = "BMJD", unit = "mjd" }', '"DATE-OBS"')
+    hdus = [hdu("SCI", FLUX), hdu("VAR", FLUX), hdu("WAVE", GRID / 10), hdu("MASK", 0 * FLUX)]
+    cards = {"INSTRUME": "my", "DATE-OBS": text, "BARY": 1.0}
+    catalog = read(cards, *hdus, description=description)
+    if words:
+        assert words in catalog.rejected[0].reason
+    else:
+        assert catalog.sources[0].meta.bjd == BJD
 
 
 def test_other_files_point_to_their_routes(read, tmp_path, catalog_of):
@@ -215,10 +238,10 @@ def test_apero_is_used_beyond_our_atmosphere_only_if_corrected(read, name, fibre
     hdus += [hdu(f"Wave{fibre}", grid / 10), hdu(f"Blaze{fibre}", FLUX)]
     catalog = read({"INSTRUME": name}, *hdus, *[hdu("Recon", FLUX)] * corrected)
     exposure = loaded(catalog, grid)
-    assert exposure.instrument == era
+    assert (exposure.instrument, exposure.tellurics_removed) == (era, corrected)
     assert to_pixels(exposure).good.any(axis=1).tolist() == [True, True, corrected, corrected]
     assert np.nanmedian(exposure.error) == pytest.approx(100, rel=0.2)
-    assert told(catalog, "no errors")
+    assert told(catalog, "no flux errors")
 
 
 @pytest.mark.parametrize(
@@ -234,9 +257,27 @@ def test_polynomials_in_air(read, name, stem, era):
     assert (exposure.instrument, np.isnan(exposure.bjd_tdb)) == (era, True)
     assert told(catalog, "drift")
     assert read(cards, image=flux[:, :161]).passed_over
-    if name == "SOPHIE":
-        cards["OHP OBS DATE START"] = ("2023-02-25", "rounded")
-        assert "rounded" in read(cards, image=flux).rejected[0].reason
+    if name == "CORALIE":
+        drifted = read(cards | {"ESO DRS DRIFT SPE RV": 2.0}, image=flux)
+        loaded(drifted, exposure.wavelength / (1 + BERV / C) / (1 + 2 / C))
+        return
+    cards |= {"OHP TARG ALPHA": 112631.39, "OHP TARG DELTA": -3015.0, "OHP INS FIBER": "HE"}
+    cards |= {"OHP TEL AIRM START": 1.5, "OHP DRS CCF RV": -3.5}
+    meta = read(cards, image=flux).sources[0].meta
+    assert (meta.ra, meta.dec) == pytest.approx((171.630792, -0.504167))
+    assert (meta.airmass, meta.resolution) == (1.5, 40_000)
+    assert meta.ccf_rv == pytest.approx(-3500)
+    del cards["OHP DRS BERV"]
+    cards["OHP OBS DATE START"] = ("2023-02-25", "rounded")
+    assert "rounded" in read(cards, image=flux).rejected[0].reason
+
+
+def test_coralie_from_the_new_pipeline(read):
+    cards = {"INSTRUME": "CORALIE", "ESO PRO CATG": "S2D_A", "ESO QC BJD": BJD}
+    hdus = [hdu("SCIDATA", FLUX), hdu("ERRDATA", FLUX), hdu("QUALDATA", 0 * FLUX)]
+    hdus.append(hdu("WAVEDATA_VAC_BARY", GRID * (1 + BERV / C)))
+    exposure = loaded(read(cards | {"ESO QC BERV": BERV / 1e3}, *hdus), GRID)
+    assert exposure.instrument == "CORALIE14_S2D"
 
 
 def test_carmenes_bad_columns(read):

@@ -141,7 +141,7 @@ def test_eras_failures_and_other_levels(tmp_path, catalog_of):
     assert list(catalog.astrometry) == ["NEID_HR_2p0_L2", "NEID_HR_3p0_L2"]
     assert [kind for _, kind in catalog.passed_over] == ["L3 product"]
     for (_, reason), words in zip(
-        catalog.rejected, ["TELFLAG", "does not fit", "float64"], strict=True
+        catalog.rejected, ["TELFLAG", "BARYCORR_KMS has the shape", "float64"], strict=True
     ):
         assert words in reason
     assert catalog_of(tmp_path, keep_failed=True).sources[2].meta.faults == ("failed_check",)

@@ -3,10 +3,11 @@ import shutil
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import assert_recovered, assert_same, edit, reasons, simulation, spectra_in, told
+from helpers import C, assert_recovered, assert_same, edit, reasons, simulation, spectra_in, told
 
 import sbart_jax
 from sbart_jax import InputError, Settings
+from sbart_jax.masks.telluric import mask_threshold
 from sbart_jax.spectra.discovery.catalog import make_catalog, take_inventory
 from sbart_jax.spectra.pixels import to_pixels
 
@@ -72,6 +73,36 @@ def test_earliest_wavelengths_and_corrected_flux(tmp_path):
     assert one_s2d(path, (5, 99), {}, corrected, corrected_flux=True).flux[0, 0] == 2
 
 
+def test_the_factor_that_the_pipeline_applied_is_undone(tmp_path):
+    """Versions with and without the keyword must end on one wavelength scale."""
+    clock, relativity = 1.550519768e-8, 0.1 / C
+    site = {"RA": 10.0, "DEC": -30.0}
+    factor = (1 + 3e3 / C) * (1 + clock) * (1 + relativity)
+    old, new = (
+        one_s2d(tmp_path / "a.fits", (5, 99), site | cards, berv="computed")
+        for cards in ({}, {"ESO QC BERV FACTOR": factor})
+    )
+    # The two files hold the same numbers, but in the new one they include the relativistic term.
+    np.testing.assert_allclose(new.wavelength * (1 + relativity), old.wavelength, rtol=1e-3 / C)
+    junk = one_s2d(tmp_path / "a.fits", (5, 99), {"ESO QC BERV FACTOR": 0.0}, berv="header")
+    assert junk.berv == 3e3
+
+
+@pytest.mark.parametrize(
+    ("cards", "options", "depth"),
+    [
+        ({}, {}, 0.01),
+        ({"ESO PRO CATG": "S2D_TELL_CORR_A"}, {}, 0.5),
+        ({}, {"corrected_flux": True}, 0.5),
+        ({}, {"corrected_flux": True, "telluric_threshold": 0.1}, 0.1),
+    ],
+)
+def test_corrected_spectra_lose_only_the_deep_telluric_cores(tmp_path, cards, options, depth):
+    corrected = ("SCIDATA_CORR", "ERRDATA_CORR")
+    exposure = one_s2d(tmp_path / "a.fits", (5, 99), cards, corrected, **options)
+    assert mask_threshold([exposure], Settings(**options)) == depth
+
+
 def test_one_variant_serves_the_series(folder, original):
     for index, path in enumerate(spectra_in(folder)[:4]):
         edit(path, {"ESO PRO CATG": "S2D_A"}, to=folder / f"other{index}.fits")
@@ -83,7 +114,7 @@ def test_one_variant_serves_the_series(folder, original):
     chosen = sbart_jax.run(folder, variant="s2d_a")
     assert len(chosen.table) == 4
     assert sum("has no S2D_A file" in reason for reason in reasons(chosen).values()) == 2
-    with pytest.raises(InputError, match="the files are S2D_A, S2D_BLAZE_A"):
+    with pytest.raises(InputError, match="the files are S2D_A and S2D_BLAZE_A"):
         sbart_jax.run(folder, variant="S2D_SKYSUB_A")
 
 
@@ -102,7 +133,7 @@ def test_failed_quality_control_and_mixed_pipelines(folder):
     result = sbart_jax.run(folder)
     assert "SCIRED GUIDING CHECK is 0" in reasons(result)[first.name]
     assert len(result.table) == 5
-    assert told(result, "mixes pipeline versions (espdr/2.3.1, espdr/3.2.0)")
+    assert told(result, "mixes pipeline versions (espdr/2.3.1 and espdr/3.2.0)")
 
 
 def test_modes_and_binnings_never_share_a_template(folder):

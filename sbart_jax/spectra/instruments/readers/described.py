@@ -1,8 +1,8 @@
-"""Any FITS format that a description tells how to read."""
+"""Read any FITS format from its description (see `description.py`)."""
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase, translate
@@ -11,17 +11,19 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ....support.angles import degrees
+from ....support.angles import degrees, unpacked
 from ....support.errors import InputError
-from ....support.findings import note, warning
+from ....support.findings import Finding, note, warning
 from ....support.settings import Settings
 from ....support.text import number
+from ....support.wording import listing
 from ...air import air_to_vacuum
 from ...astrometry.barycentric import tdb_from_utc
 from ...exposure import JULIAN_DATES, Metadata
+from ...formats.axes import axis_of, band_of, standard_bands
 from ...formats.containers import Location
-from ...formats.fits import Column, Hdu, Image, columns_of, image_of, read_column, read_image
-from ...formats.plain import axis_of, contents, in_angstroms
+from ...formats.fits import Column, Hdu, Image, columns_of, read_column, read_image
+from ...formats.plain import contents, in_angstroms
 from ...formats.products import (
     Arrays,
     PassedOver,
@@ -29,18 +31,26 @@ from ...formats.products import (
     doppler_ratio,
     failed_check,
     median_of_known,
+    require_float64,
     snr_place,
     typical_snr,
 )
 from ...noise import measured_errors
-from ...times import julian_date
-from ..description import TEXTS, UNITS, Description, first_day, listed
+from ...times import exposure_date
+from ..description import PACKED_UNITS, TEXTS, UNITS, Description, first_day, listed
 from ..sky import without_emission
 from ..spectrographs import known_text
 
-_CONSTANTS = ("resolution", "longitude", "latitude", "elevation", "berv_removes_secular")
+_CONSTANTS = (
+    "resolution",
+    "longitude",
+    "latitude",
+    "elevation",
+    "berv_removes_secular",
+    "tellurics_removed",
+)
 _DATES = ("bjd", "bjd_tdb", "bjd_utc", "jd_utc", "start")
-# Headers write 999 or the like for what is unknown.
+# A value outside its range counts as unknown, because headers use placeholders such as 999.
 _RANGES = {
     **dict.fromkeys(_DATES, JULIAN_DATES),
     "berv": (-35e3, 35e3),
@@ -60,27 +70,32 @@ _RANGES = {
     "exposure_time": (0, 1e5),
     "meter_fraction": (1e-3, 0.999),
     "resolution": (1e3, 1e7),
+    "longitude": (-360, 360),
+    "latitude": (-90, 90),
+    "elevation": (-500, 1e4),
 }
 
 
-class _Plan(NamedTuple):
-    """How a file becomes arrays.
+class _DescribedFile(NamedTuple):
+    """How to turn a described file into arrays.
 
     Attributes:
-        parts: For each array of the file, the blocks of rows that it consists of.
-        grid: Gives the wavelengths, if the header holds them.
-        removed: What the wavelengths carry and must lose, m/s: BERV, then drift.
+        parts: For each array, the blocks of rows that it consists of.
+        grid: Computes the wavelengths, if the header defines them.
+        berv: The correction that the wavelengths already carry, in m/s.
+        drift: The drift that must be removed from them, in m/s.
     """
 
     description: Description
     parts: dict[str, list[Image | Column]]
     grid: Callable[[], np.ndarray] | None
-    removed: tuple[float, float]
+    berv: float
+    drift: float
     resolution: float
 
 
 def mismatch(conditions: Any, location: Location, hdus: list[Hdu]) -> str:
-    """Empty if the file meets all the conditions of one table. Else what it has instead."""
+    """Return "" if the file meets every condition of one table, or else what it has instead."""
     failures = [
         next(filter(None, (_fails(k, v, location, hdus) for k, v in table.items())), "")
         for table in listed(conditions)
@@ -107,29 +122,33 @@ def _fails(key: str, wanted: Any, location: Location, hdus: list[Hdu]) -> str:
         }
         barred = [matches.pop(each) for each in list(matches) if each.startswith("!")]
         holds = not any(barred) and (any(matches.values()) or not matches)
-    return "" if holds else f"{key} is {', '.join(filter(None, values)) or 'absent'}, not {wanted}"
+    if holds:
+        return ""
+    return f"{key} is {', '.join(filter(None, values)) or 'absent'}, not {wanted}"
 
 
 def _within(place: str, hdus: list[Hdu]) -> tuple[list[Hdu], str]:
-    """`EXTENSION:NAME` narrows the search to one extension."""
+    """Split `EXTENSION:NAME` into the HDUs to search and the name. A bare name searches all."""
     extension, colon, name = place.upper().rpartition(":")
     return [h for h in hdus if not colon or extension in (h.name, str(h.position))], name
 
 
 def _keywords(place: str, hdus: list[Hdu]) -> list[tuple[Hdu, str]]:
-    """Those that match, in the first header that has any."""
+    """Return the keywords that match a name or a pattern, in the first header that has any."""
     searched, key = _within(place, hdus)
     key = key.removeprefix("HIERARCH ")
     for hdu in searched:
-        is_pattern = any(wildcard in key for wildcard in "*?[")
-        names = hdu.header.matching(translate(key)) if is_pattern else [key] * (key in hdu.header)
+        if any(wildcard in key for wildcard in "*?["):
+            names = hdu.header.matching(translate(key))
+        else:
+            names = [key] if key in hdu.header else []
         if names:
             return [(hdu, name) for name in names]
     return []
 
 
 def applied(description: Description, location: Location, hdus: list[Hdu]) -> Description:
-    """With every case that holds for the file laid over it."""
+    """Return the description with the keys of every case that the file meets."""
     for case in description.get("case", []):
         if not mismatch(case["when"], location, hdus):
             tables = {
@@ -147,11 +166,12 @@ def describe(
     hdus: list[Hdu],
     settings: Settings,
 ) -> SpectrumFile | PassedOver:
+    """Read the header of a file that the description recognises."""
     own = applied(description, location, hdus)
     if "skip" in own:
         return PassedOver(str(location), own["skip"])
     if "refuse" in own:
-        raise InputError(own["refuse"])
+        raise InputError(own["refuse"].rstrip(".") + ".")
     faults = failed_check(own.get("failed", ""), settings.keep_failed)
     values, lacking = header_values(own, stream, hdus)
     started, mode = values.get("start", math.nan), _label(own.get("mode"), values.pop("mode", ""))
@@ -159,30 +179,62 @@ def describe(
     eras = sorted((first_day(start), name) for name, start in own.get("eras", {}).items())
     era = [own["name"], *(name for start, name in eras if values["bjd"] >= start)][-1]
     blaze_name, era = values.pop("blaze_file", ""), _label(era, mode, values.pop("era", ""))
-    removed = values.get("berv", 0.0) * (own["frame"] == "barycentric"), values.get("drift", 0.0)
+    berv = values.get("berv", 0.0) if own["frame"] == "barycentric" else 0.0
+    drift = values.get("drift", 0.0)
     if own.get("drift_applied"):
-        values, removed = {"drift": 0.0, "drift_err": 0.0} | values, (removed[0], 0.0)
+        values, drift = {"drift": 0.0, "drift_err": 0.0} | values, 0.0
     meta = Metadata(
         **{name: own[name] for name in _CONSTANTS if name in own} | values,
-        instrument=era, variant=own.get("variant") or own["name"], file=str(location),
+        instrument=era,
+        variant=own.get("variant") or own["name"],
+        file=str(location),
         faults=faults,
-    )  # fmt: skip
+    )
     if meta.frame == "observatory" and math.isnan(meta.longitude + meta.latitude):
-        raise InputError(f"{own['file']} gives neither header.berv, nor longitude and latitude")
+        raise InputError(
+            f"{own['file']} gives no site for this file, so the BERV cannot be computed. Add "
+            "longitude and latitude to a copy of that description, and give it with --instrument."
+        )
     parts, grid, shape = _arrays(own, hdus)
-    plan = _Plan(own, parts, grid, removed, meta.resolution)
+    plan = _DescribedFile(
+        description=own, parts=parts, grid=grid, berv=berv, drift=drift, resolution=meta.resolution
+    )
     if not (parts.keys() & {"error", "variance"} or "read_noise" in own["arrays"]):
         meta = replace(meta, error_inflation=math.nan)
     if math.isnan(meta.snr):
         meta = replace(meta, snr=_snr(plan, stream))
-    findings = [note("format_note", own["note"])] if "note" in own else []
-    findings += [warning("format_warning", own["warning"])] if "warning" in own else []
-    if not own.get("shipped"):
-        findings += [note("keyword_missing", f"{each}.") for each in lacking.values()]
     return SpectrumFile(
-        location, _label(own["name"], mode), started - 2_400_000.5, meta, shape,
-        partial(_read, plan), blaze_name, any_shape=True, findings=tuple(findings),
-    )  # fmt: skip
+        location=location,
+        spectrograph=_label(own["name"], mode),
+        started=started - 2_400_000.5,
+        meta=meta,
+        shape=shape,
+        read=partial(_read, plan),
+        blaze_name=blaze_name,
+        any_shape=True,
+        findings=tuple(_findings(own, lacking)),
+        description=own["file"] if not own.get("shipped") else f"built-in {own['file']}",
+    )
+
+
+def _findings(own: Description, lacking: dict[str, str]) -> Iterator[Finding]:
+    if "note" in own:
+        yield note("format_note", own["note"], advice="")
+    if "warning" in own:
+        yield format_warning(own["warning"])
+    if not own.get("shipped"):
+        for problem in lacking.values():
+            yield note(
+                "keyword_missing",
+                f"The value {problem}",
+                action="That value is treated as unknown.",
+                advice="Correct the description if the files have the value.",
+            )
+
+
+def format_warning(text: str) -> Finding:
+    """Return the warning that a description attaches to its files."""
+    return warning("format_warning", text)
 
 
 def _label(*parts: str | None) -> str:
@@ -192,7 +244,11 @@ def _label(*parts: str | None) -> str:
 def header_values(
     own: Description, stream: IO[bytes], hdus: list[Hdu]
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """In the units of `Metadata`. And for each that is not found, a message that says so."""
+    """Read the values that the description's `[header]` names.
+
+    Returns:
+        The values in the units of `Metadata`, and a message for each value that was not found.
+    """
     values, lacking = {}, {}
     for name, entry in own["header"].items():
         entry = entry if isinstance(entry, dict) else {"key": entry}
@@ -201,12 +257,12 @@ def header_values(
         if (value := next((each for each in found if each is not None), None)) is not None:
             values[name] = value
         elif not own.get("shipped") or name in ("berv", *_DATES):
-            lacking[name] = f"header.{name} of {own['file']}: {_instead(places[0], hdus)}"
+            lacking[name] = f"header.{name} of {own['file']} {_why_missing(places[0], hdus)}"
     return values, lacking
 
 
 def _value(name: str, place: str, unit: str | None, stream: IO[bytes], hdus: list[Hdu]) -> Any:
-    """None if it is unknown. Several keywords, or a column, give their median."""
+    """Return one value, or None if it is unknown. Several keywords or a column give the median."""
     keywords = _keywords(place, hdus)
     if name in TEXTS:
         text = known_text(keywords[0][0].header, keywords[0][1]) if keywords else ""
@@ -216,9 +272,10 @@ def _value(name: str, place: str, unit: str | None, stream: IO[bytes], hdus: lis
     for hdu, key in keywords:
         value = hdu.header.get(key)
         value = number(value) if isinstance(value, str) else value
-        numbers.append(
-            _spelt(name, hdu.header.text(key), unit) if value is None else factor * value + offset
-        )
+        if value is None:
+            numbers.append(_from_text(name, hdu.header.text(key), unit))
+        else:
+            numbers.append(factor * (unpacked(value) if unit in PACKED_UNITS else value) + offset)
     if not keywords and ":" in place and isinstance(column := _find(place, hdus), Column):
         numbers = (factor * read_column(stream, column).astype(float) + offset).tolist()
     low, high = _RANGES.get(name, (-1e300, 1e300))
@@ -226,26 +283,31 @@ def _value(name: str, place: str, unit: str | None, stream: IO[bytes], hdus: lis
     return None if math.isnan(median) else median
 
 
-def _spelt(name: str, text: str, unit: str | None) -> float:
-    """A date or an angle that is written out."""
+def _from_text(name: str, text: str, unit: str | None) -> float:
+    """Parse an ISO time or a sexagesimal angle, or return NaN."""
     if name in ("ra", "dec", "longitude", "latitude"):
         return degrees(text, hours=name == "ra" and unit != "deg")
     try:
-        return julian_date(text) if name in _DATES and ":" in text else math.nan
+        return exposure_date(text) if name in _DATES else math.nan
     except InputError:
         return math.nan
 
 
-def _instead(place: str, hdus: list[Hdu]) -> str:
-    if _keywords(place, hdus):
-        return f"{place} holds no plausible value. Check its unit"
+def _why_missing(place: str, hdus: list[Hdu]) -> str:
+    """Say why a keyword gave no value, as the end of a sentence."""
+    if found := _keywords(place, hdus):
+        text = found[0][0].header.text(found[0][1])
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+            return f"is a date with no time of day ({place} = {text}). Name a keyword with both."
+        return f"is not plausible ({place} = {text or 'empty'}). Check its unit."
     known = list(dict.fromkeys(key for hdu in hdus for key in hdu.header.matching(".+")))
     nearest = get_close_matches(place.upper().rpartition(":")[2], known, n=6, cutoff=0.3)
-    return f"there is no keyword {place}. The nearest are {', '.join(nearest or known[:6])}"
+    nearest = nearest or known[:6]
+    return f"is missing, as there is no keyword {place}. The nearest are {listing(nearest)}."
 
 
 def _timed(own: Description, values: dict[str, Any], lacking: dict[str, str]) -> dict[str, Any]:
-    """With the dates and the frame as `Metadata` takes them."""
+    """Convert the times to the fields of `Metadata`, and set the frame."""
     if "berv" in lacking:
         raise InputError(lacking["berv"])
     start, length = values.pop("start", math.nan), values.get("exposure_time", math.nan)
@@ -259,22 +321,24 @@ def _timed(own: Description, values: dict[str, Any], lacking: dict[str, str]) ->
         wanted, date = "jd_utc, or start and exposure_time", values.get("jd_utc")
         values["frame"] = "observatory"
     if date is None:
-        told = [lacking[name] for name in (*_DATES, "exposure_time") if name in lacking]
-        raise InputError(told[0] if told else f"no time: {own['file']} needs header.{wanted}")
+        problems = [lacking[name] for name in (*_DATES, "exposure_time") if name in lacking]
+        problems.append(f"{own['file']} gives no time for the exposure. Add header.{wanted}.")
+        raise InputError(problems[0])
     return values | {"bjd": date}
 
 
 def _find(place: str | int, hdus: list[Hdu]) -> Image | Column | None:
+    """Find the image, the column or the band that a description names."""
     searched, name = _within(str(place), hdus)
     for hdu in searched:
         if ":" in str(place):
-            if column := columns_of(hdu).get(name):
-                return column
+            if part := columns_of(hdu).get(name) or band_of(hdu, name):
+                return part
         # fpack moves the primary image to the first extension.
         elif name in (hdu.name, str(hdu.position - (hdu.tiled and name == "0"))) and (
             hdu.shape and all(hdu.shape) and not columns_of(hdu)
         ):
-            return image_of(hdu)
+            return standard_bands(hdu)["flux"]
     return None
 
 
@@ -285,35 +349,31 @@ def _shape(part: Image | Column) -> tuple[int, int]:
 
 
 def _arrays(own: Description, hdus: list[Hdu]) -> tuple[dict, Callable | None, tuple[int, int]]:
+    """Return the `parts` and the `grid` of a `_DescribedFile`, and the exposure's shape."""
     arrays, parts = own["arrays"], {}
     on_axis = arrays.get("wavelength") == "axis"
     if "flux" not in arrays or not arrays.keys() & {"wavelength", "polynomial"}:
-        raise InputError(f"{own['file']} needs arrays.flux, and arrays.wavelength or polynomial")
+        raise InputError(f"{own['file']} needs arrays.flux, and arrays.wavelength or polynomial.")
     for name in ("flux", "wavelength", "error", "variance", "blaze", "bad", "good"):
         if name not in arrays or (name == "wavelength" and on_axis):
             continue
-        where, found = (
-            f"arrays.{name} of {own['file']}",
-            [_find(p, hdus) for p in listed(arrays[name])],
-        )
+        where = f"arrays.{name} of {own['file']}"
+        found = [_find(place, hdus) for place in listed(arrays[name])]
         if None in found:
             absent = listed(arrays[name])[found.index(None)]
-            raise InputError(f"{where}: there is no array {absent}. The file has {contents(hdus)}")
+            raise InputError(f"{where}: there is no array {absent}. The file has {contents(hdus)}.")
         parts[name] = [part for part in found if part]
         shapes, wanted = ([_shape(part) for part in parts[each]] for each in (name, "flux"))
         if shapes != wanted or len({pixels for _, pixels in shapes}) > 1:
-            raise InputError(f"{where} has the shapes {shapes}, but the flux {wanted}")
-        if name == "wavelength" and any(
-            p.dtype != ">f8" and not getattr(p, "tiled_at", None) for p in parts[name]
-        ):
-            raise InputError(f"{where} is not float64, and float32 resolves only about 30 m/s")
+            raise InputError(f"{where} has the shapes {shapes}, but the flux has {wanted}.")
+        if name == "wavelength":
+            for part in parts[name]:
+                require_float64(part)
     rows, pixels = sum(rows for rows, _ in wanted), wanted[0][1]
     grid: Callable | None = None
     if on_axis:
-        if rows > 1:
-            raise InputError(f"{own['file']}: an axis serves one row, and the flux has {rows}")
         header = next(hdu.header for hdu in reversed(hdus) if hdu.offset <= parts["flux"][0].offset)
-        grid = partial(axis_of(header).values, pixels)
+        grid = partial(axis_of(header, rows).values, pixels)
     elif "wavelength" not in parts:
         grid = partial(
             np.polynomial.polynomial.polyval,
@@ -324,28 +384,32 @@ def _arrays(own: Description, hdus: list[Hdu]) -> tuple[dict, Callable | None, t
 
 
 def detector_shape(own: Description, shape: tuple[int, ...]) -> tuple[int, int]:
-    if shape[1] % (detectors := own.get("arrays", {}).get("detectors", 1)):
-        raise InputError(f"{shape[1]} pixels cannot be shared between {detectors} detectors")
+    """Return the shape after each order is split into a row for each detector."""
+    detectors = own.get("arrays", {}).get("detectors", 1)
+    if shape[1] % detectors:
+        raise InputError(
+            f"{shape[1]} pixels cannot be divided among {detectors} detectors. Check "
+            "arrays.detectors in the description."
+        )
     return shape[0] * detectors, shape[1] // detectors
 
 
 def _coefficients(own: Description, hdus: list[Hdu], rows: int) -> np.ndarray:
-    """(terms, rows), from numbered keywords that run order after order."""
-
+    """Read the (terms, rows) wavelength polynomials, from keywords numbered order after order."""
     arrays = own["arrays"]
     stem, key = arrays["polynomial"].upper(), arrays.get("degree", "(none given)")
     found = _keywords(key, hdus)
     header = found[0][0].header if found else hdus[0].header
     if not found or math.isnan(degree := header.number(found[0][1], within=(1, 20))):
-        raise InputError(f"arrays.degree of {own['file']}: {_instead(key, hdus)}")
+        raise InputError(f"arrays.degree of {own['file']} {_why_missing(key, hdus)}")
     values = header.numbered(stem, rows * (int(degree) + 1))
     if np.isnan(values).any():
-        absent = _instead(f"{stem}{np.isnan(values).argmax()}", hdus)
-        raise InputError(f"arrays.polynomial of {own['file']}: {absent}")
+        absent = _why_missing(f"{stem}{np.isnan(values).argmax()}", hdus)
+        raise InputError(f"arrays.polynomial of {own['file']} {absent}")
     return values.reshape(rows, -1).T
 
 
-def _snr(plan: _Plan, stream: IO[bytes]) -> float:
+def _snr(plan: _DescribedFile, stream: IO[bytes]) -> float:
     wavelength, flux, error, _ = _read(plan, stream, 0.0)
     place = snr_place(wavelength)
     if error is None:
@@ -354,14 +418,16 @@ def _snr(plan: _Plan, stream: IO[bytes]) -> float:
     return typical_snr(flux[place], error[place])
 
 
-def _read(plan: _Plan, stream: IO[bytes], berv: float) -> Arrays:
+def _read(plan: _DescribedFile, stream: IO[bytes], berv: float) -> Arrays:
     own, arrays = plan.description, plan.description["arrays"]
 
     def block(part: Image | Column) -> np.ndarray:
         values = read_image(stream, part) if isinstance(part, Image) else read_column(stream, part)
         return values.reshape(_shape(part))
 
-    found = {name: np.concatenate(list(map(block, parts))) for name, parts in plan.parts.items()}
+    found = {
+        name: np.concatenate([block(part) for part in parts]) for name, parts in plan.parts.items()
+    }
     flux, error = found["flux"].astype(np.result_type(found["flux"], "f4")), found.get("error")
     with np.errstate(all="ignore"):
         wavelength = np.atleast_2d(plan.grid()) if plan.grid else found["wavelength"]
@@ -374,7 +440,7 @@ def _read(plan: _Plan, stream: IO[bytes], berv: float) -> Arrays:
     bad = (found.get("bad", 0) != 0) | (found.get("good", 1) == 0) | (flux == 0)
     beyond = wavelength > arrays.get("longest", math.inf)
     flux[bad | (beyond.any(axis=1, keepdims=True) if len(flux) > 1 else beyond)] = np.nan
-    wavelength *= doppler_ratio(berv, plan.removed[0]) * doppler_ratio(0, plan.removed[1])
+    wavelength *= doppler_ratio(berv, plan.berv) * doppler_ratio(0, plan.drift)
     spectrum = on_detectors(own, Arrays(wavelength, flux, error, found.get("blaze")))
     if not own.get("airglow"):
         return spectrum
@@ -384,7 +450,7 @@ def _read(plan: _Plan, stream: IO[bytes], berv: float) -> Arrays:
 
 
 def on_detectors(own: Description, spectrum: Arrays) -> Arrays:
-    """Without the bad pixels, and with a row for each detector, since each has its own response."""
+    """Mask the known bad pixels, and give each detector its own row, since their gains differ."""
     arrays = own.get("arrays", {})
     for first_row, last_row, first, last in arrays.get("bad_pixels", []):
         spectrum.flux[first_row : last_row + 1, first : last + 1] = np.nan

@@ -1,4 +1,4 @@
-"""HARPS and HARPS-N products of DRS 3.x: e2ds spectra, and their ccf and bis files."""
+"""Read HARPS and HARPS-N products of DRS 3.x: e2ds spectra, and their ccf and bis files."""
 
 import math
 import re
@@ -38,13 +38,14 @@ def _stem(header: Header) -> str:
 
 
 def recognises(header: Header, hdus: list[Hdu]) -> bool:
-    """The old pipeline marks none of its products."""
+    """Accept any file of the two instruments, because DRS 3.x does not label its products."""
     return instrument_name(header) in ("HARPS", "HARPN")
 
 
 def describe(
     location: Location, stream: IO[bytes], hdus: list[Hdu], settings: Settings
 ) -> SpectrumFile | CcfProduct | PassedOver:
+    """Read the header of an e2ds or a CCF file."""
     image = main_image(hdus)
     header, drs = image.header, _stem(image.header)
     if is_fibre_b(header):
@@ -59,30 +60,41 @@ def describe(
     meta = metadata(location, header, image.shape[0])
     try:
         read = partial(
-            _read, image_of(image), _vacuum_at_nodes(header, image.shape), read_variance(header),
-            settings.saturation, meta.drift,
-        )  # fmt: skip
+            _read,
+            image=image_of(image),
+            at_nodes=_vacuum_at_nodes(header, image.shape),
+            read_variance=read_variance(header),
+            saturation=settings.saturation,
+            drift=meta.drift,
+        )
     except InputError as error:
         # It stays a spectrum of its star, so that a survey reports that star as failed.
         read = partial(_refuse, str(error))
     return SpectrumFile(
-        location, instrument_name(header), header.number("MJD-OBS"), meta, image.shape, read,
-        header.text(f"{drs} BLAZE FILE"),
-    )  # fmt: skip
+        location=location,
+        spectrograph=instrument_name(header),
+        started=header.number("MJD-OBS"),
+        meta=meta,
+        shape=image.shape,
+        read=read,
+        blaze_name=header.text(f"{drs} BLAZE FILE"),
+    )
 
 
 def main_image(hdus: list[Hdu]) -> Hdu:
-    """fpack moves the image and its header to the first extension."""
+    """Return the primary image, which fpack moves to the first extension with its header."""
     return hdus[1] if len(hdus) > 1 and hdus[1].tiled and not hdus[0].shape else hdus[0]
 
 
 def is_fibre_b(header: Header) -> bool:
+    """Return whether the calibrations that a header names are those of fibre B."""
     drs = _stem(header)
     calibrations = header.text(f"{drs} BLAZE FILE"), header.text(f"{drs} CAL TH FILE")
     return any(re.search(r"_B\.fits", name) for name in calibrations)
 
 
 def metadata(location: Location, header: Header, orders: int, family: str = "") -> Metadata:
+    """Return the values from a header of DRS 3.x. `family` extends the era's name."""
     drs = _stem(header)
     bjd, berv = barycentric_keywords(header, drs)
     drift, drift_err = _drift(header)
@@ -101,7 +113,7 @@ def metadata(location: Location, header: Header, orders: int, family: str = "") 
 
 
 def _drift(header: Header) -> tuple[float, float]:
-    """With its error, m/s. A merged spectrum's header only shows whether fibre B saw a lamp."""
+    """Return the drift and its error in m/s. An s1d only shows whether fibre B saw a lamp."""
     drs = _stem(header)
     if f"{drs} DRIFT RV USED" not in header:
         on_lamp = re.match(r"\w+,(WAVE|FP)", header.text(f"{keyword_prefix(header)} DPR TYPE"))
@@ -113,7 +125,7 @@ def _drift(header: Header) -> tuple[float, float]:
 
 
 def read_variance(header: Header) -> float:
-    """What the read noise adds to an extracted pixel, electrons²."""
+    """Return the variance that read noise adds to an extracted pixel, in electrons²."""
     noise = header.number(f"{_stem(header)} CCD SIGDET", within=(1e-3, 100))
     return EXTRACTION_PIXELS * (_TYPICAL_READ_NOISE if math.isnan(noise) else noise) ** 2
 
@@ -125,7 +137,7 @@ def _describe_ccf(location: Location, stream: IO[bytes], image: Hdu) -> CcfProdu
         summed = read_row(stream, image_of(image), image.shape[0] - 1)
         bisector = _bisector_span(summed) * header.number("CDELT1")
     values = ccf_values(
-        # The drift is left in: whether it can be trusted is decided with the spectrum.
+        # This RV includes the drift, which is subtracted once the spectrum's own is known.
         header.number(f"{drs} CCF RV", f"{drs} CCF RVC", within=_PLAUSIBLE_RV),
         header.number(f"{drs} CCF NOISE"),
         header.number(f"{drs} CCF FWHM"),
@@ -133,19 +145,19 @@ def _describe_ccf(location: Location, stream: IO[bytes], image: Hdu) -> CcfProdu
         bisector,
     )
     return CcfProduct(
-        location,
-        instrument_name(header),
-        header.number("MJD-OBS"),
-        header.number(f"{drs} BJD"),
-        header.text(f"{drs} CCF MASK"),
-        values,
-        f"{drs} BIS SPAN" in header,
-        _drift(header),
+        location=location,
+        spectrograph=instrument_name(header),
+        started=header.number("MJD-OBS"),
+        bjd=header.number(f"{drs} BJD"),
+        mask=header.text(f"{drs} CCF MASK"),
+        values=values,
+        has_pipeline_bisector=f"{drs} BIS SPAN" in header,
+        drift=_drift(header),
     )
 
 
 def _bisector_span(ccf: np.ndarray) -> float:
-    """Mean bisector at 10-40% of the depth less that at 60-90%, in steps of the CCF."""
+    """Return the mean bisector at 10-40% of the depth minus that at 60-90%, in CCF steps."""
     if len(ccf) < 9 or not np.isfinite(ccf).all():
         return math.nan
     core, continuum = int(ccf.argmin()), np.median(ccf[ccf >= np.median(ccf)])
@@ -164,13 +176,14 @@ def _refuse(reason: str, stream: IO[bytes], berv: float) -> Arrays:
 
 
 def _read(
+    stream: IO[bytes],
+    berv: float,
+    *,
     image: Image,
     at_nodes: np.ndarray,
     read_variance: float,
     saturation: float,
     drift: float,
-    stream: IO[bytes],
-    berv: float,
 ) -> Arrays:
     flux = read_image(stream, image).astype(np.float32, copy=False)
     with np.errstate(all="ignore"):
@@ -183,18 +196,16 @@ def _read(
 
 
 def _vacuum_at_nodes(header: Header, shape: tuple[int, ...]) -> np.ndarray:
-    """(orders, nodes), Å: the wavelength solution at the Chebyshev nodes of each order."""
+    """Return the (orders, nodes) vacuum wavelengths in Å at the Chebyshev nodes of each order."""
     orders, pixels = shape
     stem = f"{_stem(header)} CAL TH"
     degree = header.number(f"{stem} DEG LL", within=(1, 9))
     if math.isnan(degree):
-        raise InputError(f"no wavelength solution: {stem} DEG LL is missing")
+        raise _no_solution(f"{stem} DEG LL")
     terms = int(degree) + 1
     air = header.numbered(f"{stem} COEFF LL", orders * terms)
     if not np.isfinite(air).all():
-        raise InputError(
-            f"no wavelength solution: {stem} COEFF LL{np.isnan(air).argmax()} is missing"
-        )
+        raise _no_solution(f"{stem} COEFF LL{np.isnan(air).argmax()}")
     # The conversion is so smooth that a polynomial through a few points carries it exactly.
     nodes = np.polynomial.chebyshev.chebpts1(terms + 6)
     with np.errstate(all="ignore"):
@@ -203,6 +214,13 @@ def _vacuum_at_nodes(header: Header, shape: tuple[int, ...]) -> np.ndarray:
                 (nodes + 1) * (pixels - 1) / 2, air.reshape(-1, terms).T
             )
         )
+
+
+def _no_solution(key: str) -> InputError:
+    return InputError(
+        f"the header has no wavelength solution, because {key} is missing. Download the file "
+        "again, or reduce the exposure again."
+    )
 
 
 @lru_cache(maxsize=4)

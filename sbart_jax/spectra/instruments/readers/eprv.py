@@ -1,6 +1,6 @@
-"""Level 2 of the EPRV data standard, as the translators of rv-data-standard really write it.
+"""Read level 2 of the EPRV data standard, as the translators of rv-data-standard write it.
 
-`TRACE{n}_DRIFT` is only a record: all but KPF's leave the drift applied to the wavelengths.
+`TRACE{n}_DRIFT` is only a record. All translators except KPF's apply the drift to the wavelengths.
 """
 
 import math
@@ -27,8 +27,8 @@ from ...formats.products import (
     SpectrumFile,
     doppler_ratio,
     failed_check,
-    in_double_precision,
     median_of_known,
+    require_float64,
     typical_snr,
 )
 from ..description import Description, shipped
@@ -39,7 +39,7 @@ from .eso import SPECTROGRAPHS, midpoint
 
 VARIANT = EPRV_LEVEL_2
 VARIANTS = (VARIANT,)
-# Its own files are not read, so it has no description. From rv-data-standard's documentation.
+# MAROON-X has no description, since its own files are not read. These are from rv-data-standard.
 _MAROON_X = {"resolution": 85_000, "berv_removes_secular": True}
 # What release 1.0 of the translators puts in VAR, in place of the flux's variance.
 _MISWRITTEN = {"EXPRES": ("deblazed variance",)} | dict.fromkeys(
@@ -58,14 +58,15 @@ class _Trace(NamedTuple):
     quality: Image | None
 
 
-class _Layout(NamedTuple):
-    """How a file becomes an exposure.
+class _Level2File(NamedTuple):
+    """How to turn a level 2 file into an exposure.
 
     Attributes:
-        corrections: One value, one an order or one a pixel; times `unit` it is in m/s.
-        usual: Their median, m/s.
-        native: The description of the spectrograph's own files, as it applies to this one.
-        noise: What `VAR` holds: `variance`, or one of `_MISWRITTEN`.
+        corrections: The barycentric corrections: one value, one for each order, or one for each
+            pixel. Times `unit`, they are in m/s.
+        usual: Their median, in m/s.
+        native: The description of the spectrograph's own files, as it applies to this file.
+        noise: What `VAR` holds: `variance`, or one of the values of `_MISWRITTEN`.
     """
 
     traces: list[_Trace]
@@ -79,6 +80,7 @@ class _Layout(NamedTuple):
 
 
 def recognises(header: Header, hdus: list[Hdu]) -> bool:
+    """Accept any file of the standard, from level 2 to level 4."""
     has_traces = any(re.fullmatch(r"TRACE\d+_FLUX", hdu.name) for hdu in hdus)
     return has_traces or bool(re.fullmatch(r"L[234]", hdus[0].header.text("DATALVL")))
 
@@ -86,6 +88,7 @@ def recognises(header: Header, hdus: list[Hdu]) -> bool:
 def describe(
     location: Location, stream: IO[bytes], hdus: list[Hdu], settings: Settings
 ) -> SpectrumFile | PassedOver:
+    """Read the headers of a file, and allow for its translator's departures from the standard."""
     header, by_name = hdus[0].header, {hdu.name: hdu for hdu in hdus}
     if (level := header.text("DATALVL")) in ("L3", "L4"):
         return PassedOver(str(location), f"{level} product")
@@ -93,10 +96,10 @@ def describe(
     if header.text("OBSTYPE").lower().startswith("cal"):
         return PassedOver(str(location), "calibration frame")
     if not numbers:
-        raise InputError("no TRACE keyword is SCI")
+        raise InputError("no TRACE keyword is SCI, so the file has no spectrum of a star.")
     traces = [_trace(hdus, number) for number in numbers]
     if len({trace.flux.shape for trace in traces}) > 1:
-        raise InputError("its science traces differ in shape")
+        raise InputError("the science traces differ in shape. Translate the file again.")
     name, shape = instrument_name(header), traces[0].flux.shape
     original = by_name.get("INSTRUMENT_HEADER", hdus[0])
     native = _native(name, location, hdus)
@@ -119,30 +122,49 @@ def describe(
     if name == "EXPRES":
         meta = _dated(meta, hdus)
         if math.isnan(meta.bjd_tdb):
-            summary = "EXPRES's files have no position, so bjd is the date at the telescope."
-            findings.append(warning("format_warning", summary))
+            findings.append(
+                warning(
+                    "format_warning",
+                    "The EXPRES files have no position, so the column bjd is the date in UTC at "
+                    "the telescope. That is up to 9 minutes from the BJD.",
+                    advice="Give --ra and --dec, and take the times from the column bjd_tdb.",
+                )
+            )
     if name == "KPF" and "DRFTRV" in original.header:
         drift = described.header_values(native, stream, [original._replace(position=0)])[0]
         meta = replace(meta, drift=drift.get("drift", math.nan), drift_err=math.nan)
-        findings.append(warning("format_warning", native["warning"]))
+        findings.append(described.format_warning(native["warning"]))
     corrections, unit = _corrections(by_name, shape)
     berv = unit * median_of_known(read_image(stream, corrections))
     if not abs(berv) < 35e3:
-        raise InputError(f"its barycentric correction is missing or wrong: {berv / 1e3} km/s")
+        raise InputError(
+            f"the barycentric correction is missing or wrong ({berv / 1e3} km/s). Translate the "
+            "file again."
+        )
     sign = _sign(berv, meta, name)
     snr, noise = _noise(stream, traces[0], name)
-    layout = _Layout(
-        traces, corrections, sign * unit, sign * berv, meta.drift, native, noise,
-        name in ("CARMENES", "NIRPS"),
-    )  # fmt: skip
+    layout = _Level2File(
+        traces=traces,
+        corrections=corrections,
+        unit=sign * unit,
+        usual=sign * berv,
+        drift=meta.drift,
+        native=native,
+        noise=noise,
+        has_airglow=name in ("CARMENES", "NIRPS"),
+    )
     shape = (len(traces) * shape[0], shape[1])
-    # Two arms of a spectrograph that we do not know share its name and the time.
-    arm = native.get("mode") or str(shape) * (name not in INSTRUMENTS)
+    # The two arms of an unknown spectrograph share its name and the time, but not the shape.
+    arm = native.get("mode") or ("" if name in INSTRUMENTS else str(shape))
     return SpectrumFile(
-        location, "_".join(filter(None, [name, arm])), header.number("JD_UTC") % 2_400_000.5,
-        replace(meta, berv=sign * berv, snr=snr), described.detector_shape(native, shape),
-        partial(_read, layout), findings=tuple(findings),
-    )  # fmt: skip
+        location=location,
+        spectrograph=f"{name}_{arm}".strip("_"),
+        started=header.number("JD_UTC") % 2_400_000.5,
+        meta=replace(meta, berv=sign * berv, snr=snr),
+        shape=described.detector_shape(native, shape),
+        read=partial(_read, layout),
+        findings=tuple(findings),
+    )
 
 
 def _native(name: str, location: Location, hdus: list[Hdu]) -> Description:
@@ -153,13 +175,13 @@ def _native(name: str, location: Location, hdus: list[Hdu]) -> Description:
 
 
 def _number(header: Header, key: str, low: float = -1e300, high: float = 1e300) -> float:
-    """Some translators write numbers as text."""
+    """Return a keyword's number within a range, or NaN. Some translators write numbers as text."""
     value = number(header.text(key))
     return value if value is not None and low <= value <= high else math.nan
 
 
 def _science_traces(header: Header) -> list[int]:
-    """Some translators write `Target`, or the star's name, where the standard has `SCI`."""
+    """Find the star's traces. Some translators write `Target` or its name in place of `SCI`."""
     kinds = {int(key[5:]): header.text(key).upper() for key in header.matching(r"TRACE\d+")}
     others = ("CAL", "SKY", "DARK", "NONE", "VIRTUAL")
     return (
@@ -182,41 +204,42 @@ def _trace(hdus: list[Hdu], number: int) -> _Trace:
         *(p for p in ("BLAZE", "QUALITY", "QUALDATA") if stem + p in filled),
     ]
     images = dict(zip(parts, images_named(hdus, *(stem + part for part in parts)), strict=True))
-    wavelength = in_double_precision(images["WAVE"])
+    require_float64(images["WAVE"])
     return _Trace(
-        images["FLUX"],
-        images["VAR"],
-        wavelength,
-        images.get("BLAZE"),
-        images.get("QUALITY") or images.get("QUALDATA"),
+        flux=images["FLUX"],
+        variance=images["VAR"],
+        wavelength=images["WAVE"],
+        blaze=images.get("BLAZE"),
+        quality=images.get("QUALITY") or images.get("QUALDATA"),
     )
 
 
 def _date(stream: IO[bytes], by_name: dict[str, Hdu]) -> float:
     if "BJD_TDB" not in by_name or not by_name["BJD_TDB"].shape:
-        raise InputError("truncated or incomplete: no BJD_TDB extension")
+        raise InputError("the file has no BJD_TDB extension. Check that it is complete.")
     bjd = median_of_known(read_image(stream, image_of(by_name["BJD_TDB"])))
-    bjd += 2_400_000.5 * (4e4 < bjd < 1e5)  # An MJD.
+    if 4e4 < bjd < 1e5:  # It is an MJD.
+        bjd += 2_400_000.5
     if not JULIAN_DATES[0] < bjd < JULIAN_DATES[1]:
-        raise InputError(f"BJD_TDB is missing or wrong: {bjd}")
+        raise InputError(f"BJD_TDB is missing or wrong ({bjd}). Translate the file again.")
     return bjd
 
 
 def _dated(meta: Metadata, hdus: list[Hdu]) -> Metadata:
-    """EXPRES's translator passes on the date in UTC at the telescope as one in TDB."""
+    """Correct the BJD if it is really the date in UTC at the telescope, as for EXPRES."""
     header, date = hdus[0].header, meta.bjd
     middle = _number(header, "JD_UTC") + _number(header, "EXPTIME") / 2 / 86400
     weighted = next((h.header.number("WTD_MDPT") for h in hdus if "WTD_MDPT" in h.header), middle)
     bjd = _computed(meta, date)[1]
-    # Without a position, the exposure's middle tells only to within its length.
-    doubt = _number(header, "EXPTIME") / 86400 if math.isnan(bjd) else abs(bjd - date)
-    if date == weighted or abs(date - weighted) < doubt / 2:
+    # Without a position, the two can be told apart only to within the length of the exposure.
+    margin = _number(header, "EXPTIME") / 86400 if math.isnan(bjd) else abs(bjd - date)
+    if date == weighted or abs(date - weighted) < margin / 2:
         return replace(meta, jd_utc=date, bjd=date if math.isnan(bjd) else bjd, bjd_tdb=bjd)
     return meta
 
 
 def _computed(meta: Metadata, jd_utc: float) -> tuple[float, float]:
-    """BERV and BJD from the header's rough position, and at its BJD if `jd_utc` is NaN."""
+    """Compute BERV and BJD from the header's position, at its BJD if `jd_utc` is NaN."""
     site = np.array([[meta.longitude, meta.latitude, np.nan_to_num(meta.elevation)]])
     if not np.isfinite([meta.ra, meta.dec, *site[0]]).all():
         return math.nan, math.nan
@@ -230,14 +253,14 @@ def _corrections(by_name: dict[str, Hdu], shape: tuple[int, ...]) -> tuple[Image
     for name, unit in (("BARYCORR_KMS", 1e3), ("BARYCORR_Z", SPEED_OF_LIGHT)):
         if name in by_name and (own := by_name[name].shape):
             if own != shape and math.prod(own) not in (1, shape[0]):
-                raise InputError(f"{name} is {own}, which does not fit spectra of {shape}")
+                raise InputError(f"{name} has the shape {own}, but the spectra have {shape}.")
             return image_of(by_name[name]), unit
-    raise InputError("truncated or incomplete: no BARYCORR_KMS extension")
+    raise InputError("the file has no BARYCORR_KMS extension. Check that it is complete.")
 
 
 def _star(header: Header, trace: int, name: str) -> dict[str, Any]:
     def motion(key: str) -> float:
-        """The standard asks for arcsec/yr, and no star is faster than 11."""
+        """Return mas/yr. The standard asks for arcsec/yr, in which no star exceeds 11."""
         value = header.number(f"{key}{trace}", within=(-2e4, 2e4))
         return value if largest > 11 else 1e3 * value
 
@@ -262,7 +285,7 @@ def _star(header: Header, trace: int, name: str) -> dict[str, Any]:
 
 
 def _setting(header: Header, name: str, bjd: float, native: Description) -> dict[str, Any]:
-    """The era, the resolution and the site."""
+    """Return the `Metadata` fields for the era, the resolving power and the site."""
     mode = native.get("mode") or known_text(header, "OBSMODE").upper().partition("+")[0]
     binning = re.sub(r"\D", "", header.text("BINNING"))
     binning = binning if binning != "11" or name == "ESPRESSO" else ""
@@ -286,18 +309,18 @@ def _setting(header: Header, name: str, bjd: float, native: Description) -> dict
 
 
 def _sign(berv: float, meta: Metadata, name: str) -> int:
-    """EXPRES's translator writes 1 - λ_bary/λ, so the computed correction decides where it can."""
+    """Return the sign that the file's BERV needs. EXPRES's translator writes 1 − λ_bary/λ."""
     computed, is_expres = _computed(meta, meta.jd_utc)[0], name == "EXPRES"
     # A fast star's secular acceleration alone can turn a small correction's sign.
-    within = _SURE_SIGN / 2 if abs(berv) > _SURE_SIGN else _ROUGH_BERV * is_expres
+    within = _SURE_SIGN / 2 if abs(berv) > _SURE_SIGN else _ROUGH_BERV if is_expres else 0
     if abs(abs(berv) - abs(computed)) < min(within, abs(berv)):
         return 1 if berv * computed > 0 else -1
-    # The translator that does so also misdates, and only then has an exposure its `jd_utc`.
+    # The same translator writes UTC as the BJD, and only then does `_dated` set `jd_utc`.
     return -1 if is_expres and (math.isfinite(meta.jd_utc) or math.isnan(computed)) else 1
 
 
 def _noise(stream: IO[bytes], trace: _Trace, name: str) -> tuple[float, str]:
-    """The S/N near 550 nm or 1.25 µm, and what `VAR` holds: the reading that fits the scatter."""
+    """Return the S/N, and what `VAR` holds: the reading that best fits the scatter of the flux."""
     orders, pixels = trace.flux.shape
     rows = range(0, orders, max(orders // 24, 1))
     centres = np.nan_to_num([read_row(stream, trace.wavelength, row)[pixels // 2] for row in rows])
@@ -321,15 +344,16 @@ def _error(kind: str, variance: np.ndarray, blaze: np.ndarray) -> np.ndarray:
 
 
 def _failure(header: Header, name: str) -> str:
+    """Return why the exposure failed quality control, or the empty string."""
     failed = [key for key in header.matching(r"\w+FLAG") if header.text(key).lower() == "fail"]
     if "SUMMFLAG" in failed:
         return f"{', '.join(failed)} is Fail"
     # NEID's two lowest bits are 0 for a pass, 1 for a warning, 2 for a failure and 3 for invalid.
     levels = [key for key in ("DQLVL1", "DQLVL2") if _number(header, key, 0) % 4 >= 2]
-    return f"{', '.join(levels)} marks a failure" * (name == "NEID" and bool(levels))
+    return f"{', '.join(levels)} marks a failure" if name == "NEID" and levels else ""
 
 
-def _read(layout: _Layout, stream: IO[bytes], berv: float) -> Arrays:
+def _read(layout: _Level2File, stream: IO[bytes], berv: float) -> Arrays:
     shape = layout.traces[0].flux.shape
     own = layout.unit * read_image(stream, layout.corrections).astype(float)
     own = own if own.shape == shape else own.reshape(-1, 1)
@@ -351,7 +375,7 @@ def _read(layout: _Layout, stream: IO[bytes], berv: float) -> Arrays:
 
 
 def _read_trace(
-    stream: IO[bytes], trace: _Trace, factor: np.ndarray, layout: _Layout
+    stream: IO[bytes], trace: _Trace, factor: np.ndarray, layout: _Level2File
 ) -> tuple[np.ndarray, ...]:
     wavelength = read_image(stream, trace.wavelength) * factor
     flux = read_image(stream, trace.flux).astype(np.float32, copy=False)

@@ -1,9 +1,9 @@
-"""The keywords that all products of HARPS, HARPS-N, ESPRESSO and NIRPS share."""
+"""Read the keywords that all products of HARPS, HARPS-N, ESPRESSO and NIRPS share."""
 
 import math
 from typing import Any
 
-from ....support.angles import degrees
+from ....support.angles import degrees, unpacked
 from ...formats.fits import Header
 from ..spectrographs import instrument_metadata, instrument_name, known_text
 
@@ -12,7 +12,7 @@ _LONGEST_READOUT = 60.0  # s
 
 
 def keyword_prefix(header: Header) -> str:
-    """HARPS-N files from the Italian archive have IA2 keys beside the TNG's, or in their place."""
+    """Return ESO or TNG, or IA2 for a file from the Italian archive that has no TNG keywords."""
     if instrument_name(header) != "HARPN":
         return "ESO"
     has_own = "TNG DRS BJD" in header or "TNG QC BJD" in header
@@ -20,6 +20,7 @@ def keyword_prefix(header: Header) -> str:
 
 
 def is_calibration(header: Header) -> bool:
+    """Return whether the DPR keywords mark a frame as a calibration."""
     prefix = keyword_prefix(header)
     category, kind = header.text(f"{prefix} DPR CATG"), header.text(f"{prefix} DPR TYPE")
     if kind.startswith(("WAVE", "LAMP", "FLAT", "DARK", "BIAS")):
@@ -27,19 +28,8 @@ def is_calibration(header: Header) -> bool:
     return category not in ("", "SCIENCE") and not kind.startswith(("STAR", "OBJECT", "SUN"))
 
 
-def has_iodine_cell(header: Header) -> bool:
-    in_beam = header.text("ESO INS OPTI4 TYPE") == "I2CELL" and header.text(
-        "ESO INS OPTI4 NAME", "ESO INS OPTI4 ID"
-    ) not in ("", "OUT", "NONE")
-    return (
-        in_beam
-        or header.text("ESO INS OPTI4 ID") == "IN"
-        or "ABSORPTION-CELL" in header.text("ESO DPR TECH")
-    )
-
-
 def common_metadata(header: Header, bjd: float, family: str = "") -> dict[str, Any]:
-    """The `Metadata` fields that do not depend on the pipeline. `family` marks the era's name."""
+    """Return the `Metadata` fields that all pipelines share. `family` extends the era's name."""
     name, prefix = instrument_name(header), keyword_prefix(header)
 
     def telescope(key: str) -> list[str]:
@@ -57,6 +47,7 @@ def common_metadata(header: Header, bjd: float, family: str = "") -> dict[str, A
     return {
         **instrument_metadata(name, bjd, mode, binning, family),
         "star": known_text(header, "OBJECT", f"{prefix} OBS TARG NAME"),
+        "simulated": header.text("ORIGIN") == "sbart-jax simulate",
         "jd_utc": midpoint(header),
         "exposure_time": header.number("EXPTIME", within=(0, 1e5)),
         "meter_fraction": _meter_fraction(header),
@@ -75,18 +66,23 @@ def common_metadata(header: Header, bjd: float, family: str = "") -> dict[str, A
 
 
 def midpoint(header: Header) -> float:
-    """JD in UTC. NaN without the exposure meter: then the header's BJD gives the time."""
+    """Return the flux-weighted midpoint as a JD in UTC, or NaN without an exposure meter."""
     start = header.number("MJD-OBS", within=(4e4, 1e5)) + 2_400_000.5
     return start + _meter_fraction(header) * header.number("EXPTIME", within=(0, 1e5)) / 86400
 
 
 def _meter_fraction(header: Header) -> float:
-    """Of the exposure. HARPS's meter gives a fraction of its own run, which in 2006 and 2007 went
-    on for 21 s after the shutter closed."""
+    """Return the flux-weighted midpoint as a fraction of the exposure.
+
+    HARPS's meter gives a fraction of its own run, which in 2006 and 2007 went on for 21 s after the
+    shutter closed.
+    """
     fraction = header.number(
-        "ESO OCS EM OBJ0 TMMEAN", "ESO INS DET1 TMMEAN",
-        f"{keyword_prefix(header)} EXP_METER_A EXP CENTROID", within=(1e-3, 0.999),
-    )  # fmt: skip
+        "ESO OCS EM OBJ0 TMMEAN",
+        "ESO INS DET1 TMMEAN",
+        f"{keyword_prefix(header)} EXP_METER_A EXP CENTROID",
+        within=(1e-3, 0.999),
+    )
     total, mean, step, length = (
         header.number(key, within=(1e-3, 1e12))
         for key in ("ESO INS DET1 CTTOT", "ESO INS DET1 CTMEAN", "ESO INS DET1 UIT", "EXPTIME")
@@ -96,7 +92,7 @@ def _meter_fraction(header: Header) -> float:
 
 
 def _position(header: Header, alpha: list[str], delta: list[str]) -> tuple[float, float]:
-    """Degrees: the catalogue position, unless the telescope pointed somewhere else."""
+    """Return the catalogue position in degrees, or the pointing if that is somewhere else."""
     ra, dec = _angle(header, alpha, hours=True), _angle(header, delta, hours=False)
     # HARPS-N keeps hours in RA.
     keys = ("RA-DEG", "DEC-DEG") if instrument_name(header) == "HARPN" else ("RA", "DEC")
@@ -109,10 +105,8 @@ def _position(header: Header, alpha: list[str], delta: list[str]) -> tuple[float
 
 
 def _angle(header: Header, keys: list[str], hours: bool) -> float:
-    """Degrees. ESO packs 17h57m48.5s as 175748.5; the TNG writes it out."""
+    """Return an angle in degrees. ESO packs 17h57m48.5s as 175748.5, and the TNG writes it out."""
     packed = header.number(*keys, within=(-9e5, 9e5))
     if math.isnan(packed):
         return degrees(header.text(*keys), hours=hours)
-    size = abs(packed)
-    size = size // 1e4 + size // 100 % 100 / 60 + size % 100 / 3600
-    return math.copysign(size * (15 if hours else 1), packed)
+    return unpacked(packed) * (15 if hours else 1)

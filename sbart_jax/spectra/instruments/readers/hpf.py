@@ -1,4 +1,4 @@
-"""HPF spectra: the instrument team's, their layout of 2018, and those of Goldilocks."""
+"""Read HPF spectra: the instrument team's, their layout of 2018, and those of Goldilocks."""
 
 import math
 from functools import partial
@@ -17,10 +17,10 @@ from ...formats.products import (
     PassedOver,
     SpectrumFile,
     doppler_ratio,
-    in_double_precision,
+    require_float64,
     typical_snr,
 )
-from ...times import julian_date
+from ...times import exposure_date
 from ..sky import subtract_sky
 from ..spectrographs import instrument_metadata, instrument_name, known_text
 
@@ -37,12 +37,14 @@ class _Fibre(NamedTuple):
 
 
 def recognises(header: Header, hdus: list[Hdu]) -> bool:
+    """Accept any file of HPF."""
     return instrument_name(header) == "HPF"
 
 
 def describe(
     location: Location, stream: IO[bytes], hdus: list[Hdu], settings: Settings
 ) -> SpectrumFile | PassedOver:
+    """Read the header of a spectrum. The BERV is computed later, since the file has none."""
     header, names = hdus[0].header, {hdu.name for hdu in hdus}
     if header.text("OBSTYPE").lower().startswith(("cal", "dark", "flat")):
         return PassedOver(str(location), "calibration frame")
@@ -55,7 +57,7 @@ def describe(
     parts = "FLUX", "ERROR" if goldilocks else "VARIANCE", "WAVL"
     images = images_named(hdus, *(f"{fibre} {part}" for fibre in ("SCI", "SKY") for part in parts))
     star, sky = _Fibre(*images[:3]), _Fibre(*images[3:])
-    in_double_precision(star.wavelength)
+    require_float64(star.wavelength)
     started, midpoint = _times(header)
     # Goldilocks leaves the drift in its fixed wavelengths, and writes 0 where it found none.
     drift = (header.number("LRVCORR", within=(-1000, 1000)) or math.nan) if goldilocks else 0.0
@@ -63,7 +65,7 @@ def describe(
     flux, noise = (read_row(stream, image, row) for image in star[:2])
     epoch = header.number("QEPOCH", within=(1900, 2100))
     meta = Metadata(
-        **instrument_metadata("HPF", midpoint, family="GOLDILOCKS" * goldilocks),
+        **instrument_metadata("HPF", midpoint, family="GOLDILOCKS" if goldilocks else ""),
         frame="observatory",
         jd_utc=midpoint,
         variant=VARIANTS[goldilocks],
@@ -82,19 +84,29 @@ def describe(
         drift_err=math.nan if goldilocks else 0.0,
     )
     read = partial(_read, star, sky, goldilocks, drift)
-    return SpectrumFile(location, "HPF", started, meta, star.flux.shape, read)
+    return SpectrumFile(
+        location=location,
+        spectrograph="HPF",
+        started=started,
+        meta=meta,
+        shape=star.flux.shape,
+        read=read,
+    )
 
 
 def _times(header: Header) -> tuple[float, float]:
-    """The MJD of the start, and the JD of the midpoint: flux-weighted, if the file has that."""
+    """Return the MJD of the start, and the JD of the midpoint, flux-weighted if possible."""
     weighted = [header.number(key, within=JULIAN_DATES) for key in header.matching(r"JD_FW\d+")]
     weighted = [date for date in weighted if math.isfinite(date)]
-    start = julian_date(header.text("DATE-OBS")) if header.text("DATE-OBS") else math.nan
+    opened = header.text("DATE-OBS")
+    start = exposure_date(opened) if ":" in opened else math.nan
     length = header.number("EXPLNDR", "ITIME", within=(0, 1e5)) / 86400
     # Each order's own value differs from the others' by noise alone.
     midpoint = float(np.median(weighted)) if weighted else start + length / 2
     if math.isnan(midpoint):
-        raise InputError("no time: it has neither JD_FW0, nor DATE-OBS and ITIME")
+        raise InputError(
+            "the header gives no time. It needs JD_FW0, or ITIME and a DATE-OBS with a time of day."
+        )
     return start - 2_400_000.5, midpoint
 
 

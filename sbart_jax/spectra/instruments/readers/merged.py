@@ -1,6 +1,6 @@
-"""Merged spectra: the old pipeline's s1d, the new one's S1D, and ESO's Phase 3 form of either.
+"""Read merged spectra: the s1d of DRS 3.x, the S1D of ESPRESSO's pipeline, and ESO's Phase 3.
 
-Each is cut into pieces at fixed wavelengths, which stand in for orders.
+Each spectrum is cut at fixed wavelengths into pieces, which are treated as orders.
 """
 
 import math
@@ -30,52 +30,55 @@ from ...formats.fits import (
     read_image,
 )
 from ...formats.plain import ANGSTROMS, unit_named
-from ...formats.products import Arrays, PassedOver, SpectrumFile, doppler_ratio
-from ...layout import PIECE
+from ...formats.products import Arrays, PassedOver, SpectrumFile, doppler_ratio, require_float64
+from ...layout import PIECE, cut_merged
 from ..sky import widened, without_emission
 from ..spectrographs import INSTRUMENTS, instrument_name
 from . import e2ds, s2d
 from .eso import SPECTROGRAPHS, keyword_prefix
 
 VARIANTS = ("s1d", "S1D_A", "S1D_FINAL_A", "S1D_SKYSUB_A", "S1D_TELL_CORR_A")
-# An unbinned pixel in m/s, and the orders of the spectrum that was merged.
+# The width of an unbinned pixel in m/s, and the number of orders that were merged.
 _DETECTORS = {"HARPS": (820, 72), "HARPN": (820, 69), "ESPRESSO": (500, 170), "NIRPS": (1000, 71)}
-_S1D_INFLATION = 1.2  # Measured: residuals of s1d files against those of their e2ds.
-_SMOOTHING = 1.1  # By this factor of variance, resampling at the pixels' own step hides noise.
+_S1D_INFLATION = 1.2  # measured from the residuals of s1d files against those of their e2ds
+_SMOOTHING = 1.1  # factor in variance by which resampling at the pixels' own step hides noise
+_NO_WAVELENGTHS = "the wavelengths are missing, or do not rise. Download the file again."
 
 
 class _Grid(NamedTuple):
-    """Å as the file has them, in steps that are even in λ or in ln λ."""
+    """The file's wavelengths in Å, in steps that are even in λ or in ln λ."""
 
     first: float
     step: float
     logarithmic: bool
 
     def position(self, wavelength: float) -> float:
+        """Return the fractional index of a wavelength."""
         if self.logarithmic:
             return math.log(wavelength / self.first) / self.step
         return (wavelength - self.first) / self.step
 
     def speed(self, wavelength: float) -> float:
-        """Of one step, m/s."""
+        """Return the width of one step at a wavelength, in m/s."""
         return SPEED_OF_LIGHT * self.step / (1 if self.logarithmic else wavelength)
 
 
-class _Layout(NamedTuple):
-    """How a file's points become an exposure.
+class _MergedFile(NamedTuple):
+    """How to turn a merged spectrum into an exposure.
 
     Attributes:
-        points: Reads wavelength (Å), flux and error, which is None if the file has none.
-        start: The index of the first piece's first point. It may be negative.
-        removed: What the wavelengths carry and must lose, m/s: BERV, then drift.
-        pixel: Of the detector, m/s.
+        points: Reads the wavelengths in Å, the flux, and the errors or None.
+        edges: The index at which each piece begins, and that at which the last ends.
+        berv: The correction that the wavelengths already carry, in m/s.
+        drift: The drift that must be removed from them, in m/s.
+        pixel: The width of a detector pixel, in m/s.
     """
 
     points: Callable[[IO[bytes]], tuple[np.ndarray, np.ndarray, np.ndarray | None]]
-    start: int
-    pieces: int
+    edges: range
     in_air: bool
-    removed: tuple[float, float]
+    berv: float
+    drift: float
     read_variance: float
     pixel: float
     inflation: float
@@ -83,10 +86,12 @@ class _Layout(NamedTuple):
 
 
 def is_merged(meta: Metadata) -> bool:
+    """Return whether an exposure comes from one of these products."""
     return meta.variant.upper().startswith("S1D")
 
 
 def recognises(header: Header, hdus: list[Hdu]) -> bool:
+    """Accept a long 1-D image, or a table of wavelengths and fluxes, from ESO's pipelines."""
     if instrument_name(header) not in SPECTROGRAPHS:
         return False
     shape = e2ds.main_image(hdus).shape
@@ -102,6 +107,7 @@ def _table(hdus: list[Hdu]) -> dict[str, Column]:
 def describe(
     location: Location, stream: IO[bytes], hdus: list[Hdu], settings: Settings
 ) -> SpectrumFile | PassedOver:
+    """Read the header of a merged spectrum."""
     image, columns = e2ds.main_image(hdus), _table(hdus)
     header, name = image.header, instrument_name(image.header)
     pixel, orders = _DETECTORS[name]
@@ -114,7 +120,10 @@ def describe(
     if not (is_old or s2d.is_starlight(variant, "S1D")):
         return PassedOver(str(location), f"{variant} product")
     if header.number("NCOMBINE") > 1:
-        raise InputError("a stack of several exposures has no single time: use each one's spectrum")
+        raise InputError(
+            "the file is a stack of several exposures, and has no single time. Use the spectrum "
+            "of each exposure."
+        )
     if is_old:
         meta = e2ds.metadata(location, header, orders, "S1D")
     else:
@@ -123,37 +132,53 @@ def describe(
         meta = s2d.metadata(location, header, orders, family, settings)
         pixel *= header.count("ESO DET BINY", 1)
     grid, points, in_air = _of_table(stream, columns, is_old) if columns else _of_image(image)
-    start, pieces = _pieces(grid, INSTRUMENTS[name].coverage)
+    edges = _piece_edges(grid, INSTRUMENTS[name].coverage)
     oversampling = pixel / grid.speed(float(np.mean(INSTRUMENTS[name].coverage)))
     inflation = _S1D_INFLATION if is_old else round(math.sqrt(_SMOOTHING * max(oversampling, 1)), 2)
-    layout = _Layout(
-        points, start, pieces, in_air, (_applied_berv(header, meta, is_old), meta.drift),
-        e2ds.read_variance(header), pixel, inflation, name == "NIRPS",
-    )  # fmt: skip
-    meta = replace(meta, variant=variant, error_inflation=inflation)
+    merged = _MergedFile(
+        points=points,
+        edges=edges,
+        in_air=in_air,
+        berv=_applied_berv(header, meta, is_old),
+        drift=meta.drift,
+        read_variance=e2ds.read_variance(header),
+        pixel=pixel,
+        inflation=inflation,
+        has_airglow=name == "NIRPS",
+    )
+    is_corrected = "TELL_CORR" in variant
     return SpectrumFile(
-        location, name, header.number("MJD-OBS"), meta, (pieces, PIECE), partial(_read, layout)
+        location=location,
+        spectrograph=name,
+        started=header.number("MJD-OBS"),
+        meta=replace(
+            meta, variant=variant, error_inflation=inflation, tellurics_removed=is_corrected
+        ),
+        shape=(len(edges) - 1, PIECE),
+        read=partial(_read, merged),
     )
 
 
 def _applied_berv(header: Header, meta: Metadata, is_old: bool) -> float:
     frame = header.text("SPECSYS").upper()
     if frame not in ("", "BARYCENT", "TOPOCENT"):
-        raise InputError(f"SPECSYS is {frame}, and only BARYCENT and TOPOCENT are read")
+        raise InputError(f"SPECSYS is {frame}, but only BARYCENT and TOPOCENT spectra can be read.")
     if frame == "TOPOCENT":
         return 0.0
-    # An s1d also carries the clock's constant, which its header's BERV and its e2ds do not.
-    return meta.berv + CLOCK_RATE * (SPEED_OF_LIGHT + meta.berv) * is_old
+    if is_old:  # An s1d also carries the rate of clocks, which its BERV and its e2ds do not.
+        return meta.berv + CLOCK_RATE * (SPEED_OF_LIGHT + meta.berv)
+    return meta.berv
 
 
-def _pieces(grid: _Grid, coverage: tuple[float, float]) -> tuple[int, int]:
-    """Every exposure gets the same pieces, wherever its own spectrum begins and ends."""
+def _piece_edges(grid: _Grid, coverage: tuple[float, float]) -> range:
+    """Divide the instrument's range, so that every exposure gets the same pieces."""
     if not (grid.first > 0 and grid.step > 0):
-        raise InputError("its wavelengths are missing, or do not rise")
-    start, end = map(grid.position, coverage)
+        raise InputError(_NO_WAVELENGTHS)
+    start, end = grid.position(coverage[0]), grid.position(coverage[1])
     if end - start > MAX_PIXELS:
-        raise InputError(f"its steps would need more than the limit of {MAX_PIXELS} pixels")
-    return round(start), max(math.ceil((end - start) / PIECE), 1)
+        raise InputError(f"the wavelength step needs more than the limit of {MAX_PIXELS} pixels.")
+    pieces = max(math.ceil((end - start) / PIECE), 1)
+    return range(round(start), round(start) + pieces * PIECE + 1, PIECE)
 
 
 def _of_image(image: Hdu) -> tuple[_Grid, Callable, bool]:
@@ -174,17 +199,18 @@ def _of_table(
     wave = columns.get("WAVE") or columns["WAVELENGTH"]
     unit = ANGSTROMS.get(unit_named(wave.unit or "angstrom"))
     if unit is None:
-        raise InputError(f"its wavelengths are in {wave.unit!r}, not Angstrom, nm or um")
-    if wave.dtype != ">f8":
-        raise InputError("its wavelengths are not float64, and float32 resolves only about 30 m/s")
-    # Electrons, where the file has them beside a calibrated flux, have been through less.
+        raise InputError(
+            f"the wavelengths are in {wave.unit!r}, but must be in Angstrom, nm or um."
+        )
+    require_float64(wave)
+    # Prefer electrons to a calibrated flux, which has been through more processing.
     suffix = "_EL" if {"FLUX_EL", "ERR_EL"} <= columns.keys() else ""
     flux = columns[f"FLUX{suffix}"]
     error = columns.get(f"ERR{suffix}") or columns.get("ERROR")
     quality = columns.get(f"QUAL{suffix}") or columns.get("QUAL") or columns.get("QUALITY")
     sizes = {column.rows * column.repeat for column in (wave, flux, error, quality) if column}
     if len(sizes) > 1 or sizes.pop() < 3:
-        raise InputError("its columns differ in length, or are empty")
+        raise InputError("the columns differ in length, or are empty. Download the file again.")
     # The old pipeline's spectra are in air without saying so.
     in_air = "obs.atmos" in wave.ucd or (is_old and "WAVE_AIR" not in columns)
     grid = _grid_of(unit * read_column(stream, wave))
@@ -195,7 +221,7 @@ def _grid_of(wavelength: np.ndarray) -> _Grid:
     steps = len(wavelength) - 1
     first, middle, last = wavelength[[0, steps // 2, steps]].tolist()
     if not 0 < first < middle < last < math.inf:
-        raise InputError("its wavelengths are missing, or do not rise")
+        raise InputError(_NO_WAVELENGTHS)
     linear = _Grid(first, (last - first) / steps, logarithmic=False)
     logarithmic = _Grid(first, math.log(last / first) / steps, logarithmic=True)
     return min(linear, logarithmic, key=lambda grid: abs(grid.position(middle) - steps // 2))
@@ -217,51 +243,43 @@ def _table_points(
     return unit * read_column(stream, wave), values, errors if known else None
 
 
-def _read(layout: _Layout, stream: IO[bytes], berv: float) -> Arrays:
-    wavelength, flux, error = layout.points(stream)
+def _read(merged: _MergedFile, stream: IO[bytes], berv: float) -> Arrays:
+    wavelength, flux, error = merged.points(stream)
     with np.errstate(all="ignore"):
         if error is None:
-            error = _photon_noise(wavelength, flux, layout)
+            error = _photon_noise(wavelength, flux, merged)
         else:
-            error = error * layout.inflation
+            error = error * merged.inflation
         sample = error[error > 0][::50]
         if len(sample) and (typical := np.median(sample)) < 1e-6:
             # In physical units, a squared flux would underflow float32.
             flux, error = flux / typical, error / typical
         error[_is_filled(flux)] = np.nan
-        if layout.in_air:
+        if merged.in_air:
             wavelength = air_to_vacuum(wavelength)
-    wavelength *= doppler_ratio(berv, layout.removed[0]) * doppler_ratio(0, layout.removed[1])
+    wavelength *= doppler_ratio(berv, merged.berv) * doppler_ratio(0, merged.drift)
     arrays = Arrays(
-        _cut(wavelength, layout, np.float64),
-        _cut(flux, layout, np.float32),
-        _cut(error, layout, np.float32),
+        wavelength=cut_merged(wavelength, merged.edges, PIECE),
+        flux=cut_merged(flux.astype(np.float32), merged.edges, PIECE),
+        error=cut_merged(error.astype(np.float32), merged.edges, PIECE),
     )
-    return without_emission(arrays) if layout.has_airglow else arrays
+    return without_emission(arrays) if merged.has_airglow else arrays
 
 
-def _photon_noise(wavelength: np.ndarray, flux: np.ndarray, layout: _Layout) -> np.ndarray:
-    """The white noise that has as much power as a point's own, on the scale of a line.
+def _photon_noise(wavelength: np.ndarray, flux: np.ndarray, merged: _MergedFile) -> np.ndarray:
+    """Return the white noise with the same power as the resampled noise, on the scale of a line.
 
     The old pipeline conserves electrons, and divides them by the orders' summed blaze. On HARPS
     that is 1 at 400 nm, and falls on average to 0.77 at 670 nm, where orders overlap less.
     """
     gain = np.sqrt(np.maximum(wavelength / 4000, 1))
-    pixels = SPEED_OF_LIGHT * np.gradient(wavelength) / wavelength / layout.pixel
+    pixels = SPEED_OF_LIGHT * np.gradient(wavelength) / wavelength / merged.pixel
     overlapping = np.clip(6900 / wavelength, 1, 2)
-    return np.sqrt(gain * np.abs(flux) + gain**2 * overlapping * pixels * layout.read_variance)
+    return np.sqrt(gain * np.abs(flux) + gain**2 * overlapping * pixels * merged.read_variance)
 
 
 def _is_filled(flux: np.ndarray) -> np.ndarray:
-    """The gaps between detectors hold zeros or a constant, which rings for a few points."""
+    """Find the gaps between detectors, which hold a constant that rings for a few points."""
     flat = flux == 0
     flat[1:-1] |= (flux[2:] == flux[1:-1]) & (flux[:-2] == flux[1:-1])
     return widened(flat[None], 8)[0]
-
-
-def _cut(values: np.ndarray, layout: _Layout, dtype: type) -> np.ndarray:
-    pieces: np.ndarray = np.full(layout.pieces * PIECE, np.nan, dtype)
-    target = pieces[max(-layout.start, 0) :]
-    source = values[max(layout.start, 0) :][: len(target)]
-    target[: len(source)] = source
-    return pieces.reshape(layout.pieces, PIECE)

@@ -1,4 +1,4 @@
-"""S2D spectra of ESPRESSO, and of HARPS, HARPS-N and NIRPS under ESPRESSO's pipeline."""
+"""Read S2D spectra of ESPRESSO, and of HARPS, HARPS-N and NIRPS from ESPRESSO's pipeline."""
 
 import re
 from dataclasses import replace
@@ -7,7 +7,9 @@ from typing import IO
 
 import numpy as np
 
+from ....support.constants import SPEED_OF_LIGHT
 from ....support.settings import Settings
+from ...astrometry.barycentric import CLOCK_RATE
 from ...exposure import Metadata
 from ...formats.containers import Location
 from ...formats.fits import Hdu, Header, Image, images_named, read_image
@@ -24,24 +26,26 @@ from ..sky import without_emission
 from ..spectrographs import instrument_name
 from .eso import SPECTROGRAPHS, common_metadata, keyword_prefix
 
-# In order of preference, where an exposure comes in several.
+# In order of preference, for an exposure that comes in several variants.
 VARIANTS = ("S2D_A", "S2D_BLAZE_A", "S2D_SKYSUB_A", "S2D_TELL_CORR_A", "S2D_BLAZE_TELL_CORR_A")
 _NOISY_ROWS, _NOISY_BELOW = slice(90, 92), 5230.0  # Å: where ESPRESSO's red arm begins
 _NIRPS_SNR_ROW = 33  # near 1.25 µm
+_FACTOR_TOLERANCE = 10.0  # m/s by which BERV FACTOR may differ from BERV, as in s-BART
 
 
 def snr_row(rows: int) -> int:
-    """The row near 550 nm, counted from 1."""
+    """Return the row near 550 nm, counted from 1."""
     return {170: 103, 85: 52}.get(rows, round(0.7 * rows))
 
 
 def is_starlight(category: str, product: str) -> bool:
-    """Whether a PRO CATG is the star's fibre, and no model of the sky or calibration."""
+    """Return whether a PRO CATG is the star's spectrum, and not a sky model or a calibration."""
     other = re.search(r"TELL_SPECTRUM|SKY_|THAR|FP|LFC|WAVE", category)
     return bool(re.fullmatch(rf"{product}\w*_A", category)) and not other
 
 
 def recognises(header: Header, hdus: list[Hdu]) -> bool:
+    """Accept any product of ESPRESSO's pipeline."""
     name = instrument_name(header)
     marked = "ESO PRO CATG" in header or any(hdu.name == "SCIDATA" for hdu in hdus)
     return name in ("ESPRESSO", "NIRPS") or (name in SPECTROGRAPHS and marked)
@@ -50,6 +54,7 @@ def recognises(header: Header, hdus: list[Hdu]) -> bool:
 def describe(
     location: Location, stream: IO[bytes], hdus: list[Hdu], settings: Settings
 ) -> SpectrumFile | PassedOver:
+    """Read the header of an S2D file."""
     header, names = hdus[0].header, {hdu.name for hdu in hdus}
     if "ESO PRO CATG" not in header and "SCIDATA" not in names:
         return PassedOver(str(location), "raw frame or other product")
@@ -62,17 +67,26 @@ def describe(
     images = images_named(hdus, f"SCIDATA{suffix}", f"ERRDATA{suffix}", grid, "QUALDATA")
     spectrograph, shape = instrument_name(header), images[0].shape
     family = "S2D" if spectrograph in ("HARPS", "HARPN") else ""
-    meta = replace(metadata(location, header, shape[0], family, settings), variant=variant)
-    read = partial(_read, images, meta.berv, spectrograph == "NIRPS")
+    meta = replace(
+        metadata(location, header, shape[0], family, settings),
+        variant=variant,
+        tellurics_removed="TELL_CORR" in variant or settings.corrected_flux,
+    )
     return SpectrumFile(
-        location, spectrograph, header.number("MJD-OBS"), meta, shape,
-        read, _blaze_name(header) if "BLAZE" in variant else "",
-    )  # fmt: skip
+        location=location,
+        spectrograph=spectrograph,
+        started=header.number("MJD-OBS"),
+        meta=meta,
+        shape=shape,
+        read=partial(_read, images, meta.berv, spectrograph == "NIRPS"),
+        blaze_name=_blaze_name(header) if "BLAZE" in variant else "",
+    )
 
 
 def metadata(
     location: Location, header: Header, rows: int, family: str, settings: Settings
 ) -> Metadata:
+    """Return the values from a header of ESPRESSO's pipeline. `family` extends the era's name."""
     qc = f"{keyword_prefix(header)} QC"
     faults = _failed_check(header, qc, settings.keep_failed) + _failed_corrector(header)
     bjd, berv = barycentric_keywords(header, qc)
@@ -91,7 +105,7 @@ def metadata(
             header.number(f"{qc} CCF BIS SPAN", within=(-100, 100)),
         ),  # type: ignore[arg-type]
         bjd_tdb=bjd,
-        berv=berv,
+        berv=_applied_berv(header, qc, berv),
         berv_max=1e3 * header.number(f"{qc} BERVMAX", within=(0, 35)),
         pipeline=header.text("ESO PRO REC1 PIPE ID"),
         file=str(location),
@@ -102,6 +116,17 @@ def metadata(
     )
 
 
+def _applied_berv(header: Header, qc: str, berv: float) -> float:
+    """Return the correction that the wavelengths carry beside the constant `CLOCK_RATE`, in m/s.
+
+    From version 3.2.1, the pipeline records the factor that it applied. That includes the annual
+    relativistic term of ±0.1 m/s, which the keyword BERV lacks.
+    """
+    factor = header.number(f"{qc} BERV FACTOR")
+    applied = SPEED_OF_LIGHT * (factor / (1 + CLOCK_RATE) - 1)
+    return applied if abs(applied - berv) < _FACTOR_TOLERANCE else berv
+
+
 def _failed_check(header: Header, qc: str, keep: bool) -> tuple[str, ...]:
     if header.number(f"{qc} SCIRED CHECK") != 0:
         return ()
@@ -110,7 +135,7 @@ def _failed_check(header: Header, qc: str, keep: bool) -> tuple[str, ...]:
 
 
 def _failed_corrector(header: Header) -> tuple[str, ...]:
-    """A dispersion corrector that has lost its connection reports zeros."""
+    """Flag a failed atmospheric dispersion corrector, which reports zeros."""
     if instrument_name(header) != "ESPRESSO":
         return ()
     keys = (
@@ -120,7 +145,7 @@ def _failed_corrector(header: Header) -> tuple[str, ...]:
         for prism in (1, 2)
         for reading in ("RA", "SENS1")
     )
-    return ("adc_failure",) * any(header.number(key) == 0 for key in keys)
+    return ("adc_failure",) if any(header.number(key) == 0 for key in keys) else ()
 
 
 def _blaze_name(header: Header) -> str:
