@@ -238,7 +238,9 @@ def padded(values: Any) -> np.ndarray:
 def _lengths(values: Any) -> tuple[int, ...]:
     """Return the length of each order if the lengths differ, and otherwise nothing."""
     is_list = isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(object)
-    lengths = tuple(map(np.size, values)) if is_list and len(values) and np.ndim(values[0]) else ()
+    if not (is_list and len(values) and np.ndim(values[0])):
+        return ()
+    lengths = tuple(np.size(order) for order in values)
     return lengths if len(set(lengths)) > 1 else ()
 
 

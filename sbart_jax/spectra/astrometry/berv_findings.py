@@ -16,9 +16,9 @@ from .berv_check import TOLERANCE, BervCheck
 _ELSEWHERE = 1.0  # degrees between a user's position and that in the headers
 # By what a given BERV must be multiplied after each common mistake.
 _MISTAKES = {
-    -1: "The given BERV has the opposite sign of the computed one. Give the correction that was "
-    "applied, as in λ(1 + berv/c).",
-    1000: "The given BERV is in km/s. Give berv in m/s.",
+    -1: "The two have opposite signs. Give as berv the correction that was applied, as in "
+    "λ(1 + berv/c).",
+    1000: "The values of berv are in km/s, so multiply them by 1000.",
 }
 
 
@@ -131,15 +131,15 @@ def on_unchecked(metas: Sequence[Metadata], problem: str, advice: str) -> list[F
             note(
                 "berv_unchecked",
                 "No BERV was given, so the wavelengths are assumed to be barycentric.",
-                advice="If they are, give the applied correction as berv, which locates the "
-                "telluric lines. If not, set frame to observatory.",
+                advice="If that is right, give the applied correction as berv, which locates the "
+                "telluric lines. If the wavelengths are as observed, set frame to observatory.",
             )
         ]
     return [
         note(
             "berv_unchecked",
             f"The given BERV is kept without a check, because {problem}.",
-            advice=f"No action is needed if you trust that BERV. To have it checked: {advice}",
+            advice=f"{advice} This is needed only if you want that BERV checked.",
         )
     ]
 

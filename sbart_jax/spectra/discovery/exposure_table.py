@@ -179,7 +179,7 @@ def _read_row(
         plain = read_plain(stream, stated.medium)
     convention, on_errors = _settle(stated, plain, meta.resolution)
     arrays = _arrays(convention, plain)
-    exposure = Exposure(**vars(replace(meta, file="the row")), **arrays._asdict())
+    exposure = Exposure(**vars(replace(meta, file="in this row")), **arrays._asdict())
     snr = meta.snr if meta.snr > 0 else snr_of(exposure.wavelength, exposure.flux, exposure.error)
     meta = replace(
         meta,
