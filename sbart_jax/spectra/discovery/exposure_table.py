@@ -71,7 +71,7 @@ def exposure_table(text: str) -> TextTable | None:
         has_time = not is_sentence and any(_LIKE_A_TIME.fullmatch(name) for name in names)
         return "file" in names and (has_time or bool(names & _COLUMNS - {"file"}))
 
-    return find_table(text, is_heading, commented=True)
+    return find_table(text, is_heading, commented=True) if "file" in text.lower() else None
 
 
 def listed_spectra(
