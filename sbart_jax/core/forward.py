@@ -1,36 +1,53 @@
-"""The forward model: from terms to a prediction, and from that to the marginal likelihood."""
+"""The forward model, which leads from terms to a predicted spectrum and its marginal likelihood."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from ..support.errors import InputError
+from ..support.retracing import call_compiled
 from .arrays import Number, OnPixels, Scalar
 from .blocks import map_orders
 from .doppler import require_float64
 from .elimination import least_squares
-from .likelihood import Likelihood, Orders, continuum_level, gram, polynomial
+from .likelihood import Likelihood, Orders, gram
 from .prediction import Parameter, Parameters, Prediction, Term
 from .terms import Continuum, built_in
+
+
+def apply_terms(
+    likelihood: Likelihood, order: Orders, index: Any, parameters: Parameters, terms: Sequence[Term]
+) -> Prediction:
+    """Return one order's prediction under prepared `terms`, still without the continuum."""
+    if any(term.frees_envelope for term in terms):
+        further = max(likelihood.degree + 1 - len(order.continuum), 0)
+        order = order._replace(continuum=jnp.pad(order.continuum, (0, further)))
+    prediction = Prediction(likelihood, order, index, jnp.asarray(parameters["rv"], jnp.float64))
+    for term in terms:
+        prediction = term(prediction, order, parameters)
+        if not isinstance(prediction, Prediction):
+            raise InputError(
+                f"{type(term).__name__}: __call__ returned {type(prediction).__name__}. It must "
+                "return the prediction that it changed, such as prediction.times(factor)."
+            )
+    return prediction
+
+
+def with_continuum(prediction: Prediction) -> Prediction:
+    """Finish a prediction by applying the continuum, which is always the last term."""
+    return Continuum()(prediction, prediction.order, {})
 
 
 def predict(
     likelihood: Likelihood, order: Orders, index: Any, parameters: Parameters, terms: Sequence[Term]
 ) -> Prediction:
-    """One order under `terms` that are prepared, and then the continuum."""
-    if any(term.frees_envelope for term in terms):
-        further = max(likelihood.degree + 1 - len(order.continuum), 0)
-        order = order._replace(continuum=jnp.pad(order.continuum, (0, further)))
-    prediction = Prediction(likelihood, order, index, jnp.asarray(parameters["rv"], jnp.float64))
-    for term in (*terms, Continuum()):
-        prediction = term(prediction, order, parameters)
-        if not isinstance(prediction, Prediction):
-            raise InputError(f"{type(term).__name__} must return the prediction that it changed")
-    return prediction
+    """Return one order's finished prediction under prepared `terms`."""
+    return with_continuum(apply_terms(likelihood, order, index, parameters, terms))
 
 
 def map_predictions(
@@ -40,7 +57,7 @@ def map_predictions(
     terms: Sequence[Term] = (),
     rows: Array | None = None,
 ) -> Any:
-    """`function` of the prediction for each order, or for those in `rows`."""
+    """Apply `function` to the prediction of every order, or of the orders listed in `rows`."""
     prepared = [term.prepared(parameters) for term in terms]
 
     def one_order(order: Orders, index: Array) -> Any:
@@ -53,24 +70,49 @@ def map_predictions(
 
 
 def gram_matrix(prediction: Prediction) -> Float[Array, "rows rows"]:
-    """The weighted products of the columns and, last, the residual."""
+    """Return the weighted products of the columns and, in the last row, the residual.
+
+    The precisions of the coefficients' Gaussian priors are added to the diagonal.
+    """
     weight = prediction.weight
     root = jnp.where(weight > 0, jnp.sqrt(jnp.where(weight > 0, weight, 1)), 0)
-    return gram([*prediction.columns, prediction.residual], root)
+    products = gram([*prediction.columns, prediction.residual], root)
+    for column, sigma in enumerate(prediction.column_priors):
+        if sigma is not None:
+            products = products.at[column, column].add(sigma**-2)
+    return products
 
 
 def at_best_columns(prediction: Prediction) -> tuple[Float[Array, " columns"], OnPixels]:
-    """The amounts of the columns that fit best, and the residual that they leave."""
-    amounts = least_squares(gram_matrix(prediction))[0]
-    return amounts, prediction.residual - amounts @ jnp.stack(prediction.columns)
+    """Return the best-fitting coefficients of the columns, and the residual that they leave."""
+    coefficients = least_squares(gram_matrix(prediction))[0]
+    return coefficients, prediction.residual - coefficients @ jnp.stack(prediction.columns)
 
 
-def _log_marginal(prediction: Prediction) -> Scalar:
-    """The Gaussian integral over the columns."""
+def whitened_residuals(prediction: Prediction) -> Float[Array, " values"]:
+    """Return values whose squares add up to χ² at the best-fitting coefficients.
+
+    These are the pixels' residuals in units of their errors, followed by each coefficient that has
+    a Gaussian prior in units of that prior. Derivatives hold the errors fixed.
+    """
+    coefficients, residual = at_best_columns(prediction)
+    parts = [jax.lax.stop_gradient(jnp.sqrt(prediction.weight)) * residual]
+    for column, sigma in enumerate(prediction.column_priors):
+        if sigma is not None:
+            parts.append(coefficients[column, None] / sigma)
+    return jnp.concatenate(parts)
+
+
+def log_marginal(prediction: Prediction) -> Scalar:
+    """Return one order's log-likelihood, marginalised over the coefficients of its columns."""
     _, chi2, log_determinant = least_squares(gram_matrix(prediction))
     used = prediction.order.weight > 0
     log_weights = jnp.log(jnp.where(used, prediction.weight, 1)).sum(dtype=jnp.float64)
-    freedom = jnp.maximum(used.sum() - len(prediction.columns), 0)
+    sigmas = [sigma for sigma in prediction.column_priors if sigma is not None]
+    for sigma in sigmas:
+        log_determinant += 2 * jnp.log(sigma)
+    flat_columns = len(prediction.columns) - len(sigmas)
+    freedom = jnp.maximum(used.sum() - flat_columns, 0)
     return (log_weights - chi2 - log_determinant - freedom * jnp.log(2 * jnp.pi)) / 2
 
 
@@ -84,85 +126,105 @@ def log_likelihood(
     terms: Any = (),
     **parameters: Any,
 ) -> Scalar:
-    """ln P(spectrum | parameters), integrated over each order's continuum with a flat prior.
+    """Return ln P(spectrum | parameters), marginalised over each order's continuum.
 
-    A pure function: it works under `jit`, `grad` and `vmap`, in every argument.
+    This is a pure function, which works under `jit`, `grad` and `vmap` in every argument.
 
     Args:
-        likelihood: One exposure against its template.
-        rv: Velocity at the pivot wavelength, m/s.
+        likelihood: One exposure and its template.
+        rv: The RV at the pivot wavelength, in m/s.
         jitter: Extra white noise, as a fraction of the model flux.
-        slope: Change of the velocity with ln λ, m/s per neper.
-        water: Precipitable water at the zenith, mm. Without it, the fitted value holds.
-        terms: Your own, which act in this order.
-        **parameters: The value of each of their parameters.
+        slope: The change of the RV with ln λ, in m/s per neper.
+        water: The precipitable water vapour at the zenith, in mm. The default is the fitted value.
+        terms: One `Term` or several, which are applied in this order.
+        **parameters: The value of each of the terms' parameters.
     """
     require_float64(rv, "rv")
     optional = {"jitter": jitter, "slope": slope, "water": water}
-    values = {"rv": rv, **{k: v for k, v in optional.items() if v is not None}, **parameters}
+    given = {name: value for name, value in optional.items() if value is not None}
+    values = {"rv": rv, **given, **parameters}
     terms = with_built_in(likelihood, terms, values)
-    check_names(values, parameters_of(likelihood, terms))
-    return map_predictions(_log_marginal, likelihood, values, terms).sum()
+    check_values(values, parameters_of(likelihood, terms))
+    return call_compiled(_summed_over_orders, terms, likelihood, values)
+
+
+def _summed_over_orders(
+    terms: Sequence[Term], likelihood: Likelihood, values: Parameters
+) -> Scalar:
+    return map_predictions(log_marginal, likelihood, values, terms).sum()
 
 
 def as_terms(given: Any) -> tuple[Term, ...]:
-    """Users give one term, or several."""
+    """Return a tuple of terms, whether the user gave one term or several."""
     terms = tuple(given) if isinstance(given, list | tuple) else (given,)
     for term in terms:
         if not isinstance(term, Term):
-            raise InputError(f"terms must be instances of sbart_jax.model.Term, got {term!r}")
+            raise InputError(
+                f"terms: {term!r} is not a term. Give instances of sbart_jax.model.Term, such as "
+                "terms=MyTerm() with the parentheses."
+            )
     return terms
 
 
 def with_built_in(likelihood: Likelihood, given: Any, names: Any) -> tuple[Term, ...]:
-    """Users' terms, and then ours for the `names` that those leave. So water dims their light."""
+    """Return the given terms, followed by the built-in terms for any remaining parameter `names`.
+
+    The built-in terms come last, so that the atmosphere also absorbs light that a term has added.
+    """
     terms = as_terms(given)
-    return terms + built_in(likelihood, {*names} - {n for term in terms for n in term.parameters})
+    taken = {name for term in terms for name in term.parameters}
+    return terms + built_in(likelihood, set(names) - taken)
 
 
 def parameters_of(likelihood: Likelihood, terms: Sequence[Term]) -> dict[str, Parameter]:
-    """The velocity's, and then the terms'."""
+    """Return the model's free parameters by name: the RV first, and then those of the terms."""
     start, half = likelihood.start, likelihood.half_window
     found = {"rv": Parameter(start - half, start + half, "m / s")}
     for term in terms:
         for name, parameter in term.parameters.items():
             if name in found:
-                raise InputError(f"{type(term).__name__} has a parameter {name!r}, which is taken")
+                raise InputError(
+                    f"{type(term).__name__}: the parameter name {name!r} is already taken in this "
+                    "model. Choose another name."
+                )
             found[name] = parameter
     return found
 
 
-def check_names(given: Parameters, expected: Parameters) -> None:
-    for name in given.keys() - expected.keys():
-        raise InputError(
-            f"unknown parameter {name!r}: the model has rv, jitter, slope, water, and those of "
-            "the `terms` that it is given"
-        )
-    for name in expected.keys() - given.keys():
-        raise InputError(f"the parameter {name!r} needs a value")
+def scalar_parameters(parameters: dict[str, Parameter]) -> dict[str, Parameter]:
+    """Split each vector into its elements, so that `shift` becomes `shift_0`, `shift_1` and so on.
 
-
-def with_terms_held(
-    likelihood: Likelihood, parameters: Parameters, terms: Sequence[Term]
-) -> Likelihood:
-    """The exposure with the terms taken out of it at these values, and its columns at their best.
-
-    Under no term it then leaves the same residuals, so what reads those need not know of terms.
+    An element keeps its vector's prior only if that is the same for all elements.
     """
+    scalars = {}
+    for name, parameter in parameters.items():
+        if not parameter.shape:
+            scalars[name] = parameter
+            continue
+        low = (parameter.low + np.zeros(parameter.shape)).ravel()
+        high = (parameter.high + np.zeros(parameter.shape)).ravel()
+        prior = parameter.prior
+        if prior is not None and prior.shape():
+            prior = None
+        for k in range(low.size):
+            scalars[f"{name}_{k}"] = parameter._replace(low=low[k], high=high[k], prior=prior)
+    return scalars
 
-    def one_order(prediction: Prediction) -> Orders:
-        order, count = prediction.order, len(prediction.order.continuum)
-        amounts, rest = at_best_columns(prediction)
-        level = continuum_level(order)
-        level = jnp.where(level == 0, 1, level)
-        gain = prediction.gain * (1 + polynomial(amounts[:count], order.abscissa) / level)
-        moved_alone = Prediction(likelihood, order, None, parameters["rv"]).phase
-        return order._replace(
-            flux=rest + gain * prediction.star(),
-            envelope=gain / level,
-            continuum=order.continuum[: likelihood.orders.continuum.shape[1]],
-            weight=prediction.weight,
-            phase=order.phase + prediction.phase - moved_alone,
+
+def check_values(values: Parameters, expected: dict[str, Parameter]) -> None:
+    """Raise an `InputError` unless there is one value for each parameter, of a fitting shape."""
+    for name in values.keys() - expected.keys():
+        raise InputError(
+            f"The model has no parameter {name!r}. It has rv, jitter, slope, water, and the "
+            "parameters of the terms that you pass as terms=."
         )
-
-    return likelihood._replace(orders=map_predictions(one_order, likelihood, parameters, terms))
+    for name, parameter in expected.items():
+        if name not in values:
+            raise InputError(f"The parameter {name!r} needs a value.")
+        shape = np.shape(values[name])
+        # A term may use a vector of any length under limits and a prior that are single numbers.
+        if (parameter.shape or name == "rv") and shape != parameter.shape:
+            raise InputError(
+                f"The parameter {name!r} needs a value of shape {parameter.shape}, not {shape}. "
+                "Use jax.vmap to evaluate several values at once."
+            )

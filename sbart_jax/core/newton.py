@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, Int
 from .arrays import ByParameter, Number, Scalar
 
 MAX_STEPS = 40
-_SETTLED = 1e-6  # nats that a step promises: it is then a thousandth of an error long
+_SETTLED = 1e-6  # A step that promises fewer nats is shorter than a thousandth of an error.
+_MOST_IN_FORWARD_MODE = 6  # variables; the cost of forward mode grows as their square
 _MOST_HALVINGS = 20
 
 
@@ -23,7 +24,7 @@ class Status(IntEnum):
 
 
 class Maximum(NamedTuple):
-    """`curvature` is minus the second derivative. It and `extra` are from the last evaluation."""
+    """A maximum in one variable. `curvature` is minus the last second derivative."""
 
     x: Scalar
     curvature: Scalar
@@ -32,7 +33,7 @@ class Maximum(NamedTuple):
 
 
 def two_derivatives(function: Callable[[Array], Array], x: Number) -> tuple[Scalar, Scalar]:
-    """First and second derivative of a function of one number, forward over forward."""
+    """Return the first and second derivative of a function of one number, in forward mode."""
     x, one = jnp.asarray(x), jnp.ones_like(x)
     return jax.jvp(lambda at: jax.jvp(function, (at,), (one,))[1], (x,), (one,))
 
@@ -84,46 +85,88 @@ def maximise(
     return jax.lax.while_loop(lambda state: ~state[-1], advance, state)[0]
 
 
+class BoxMaximum(NamedTuple):
+    """The end of a search for the maximum of a log-density in several variables.
+
+    Attributes:
+        value: The log-density at `x`.
+        covariance: The inverse of minus the Hessian.
+        converged: Whether `x` is a maximum. If not, it is the best point that was reached.
+    """
+
+    x: ByParameter
+    value: Scalar
+    covariance: Float[Array, "parameters parameters"]
+    converged: Bool[Array, ""]
+
+
 def maximise_in_box(
-    function: Callable[[Array], Array], start: ByParameter, low: ByParameter, high: ByParameter
-) -> tuple[ByParameter, Float[Array, "parameters parameters"], Bool[Array, ""]]:
-    """The maximum of a log-density in a box, the inverse of minus its Hessian there, and whether
-    it was found. No direction comes out wider than a uniform density over the box would."""
+    function: Callable[[Array], Array],
+    start: ByParameter,
+    low: ByParameter,
+    high: ByParameter,
+    most_steps: int = MAX_STEPS,
+) -> BoxMaximum:
+    """Find a local maximum of a log-density between `low` and `high`, by Newton's method.
+
+    The curvature of a Gaussian with the box's variance is added to the Hessian. A direction that
+    the data do not constrain then gets the width of a uniform density over the box.
+    """
     of_box = jnp.diag(12 / (high - low) ** 2)
 
-    def value_and_gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        gradient, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(x)
-        return gradient, (value, gradient)
-
     def advance(state: tuple) -> tuple:
-        x, _, _, steps, _ = state
-        hessian, (value, gradient) = jax.jacfwd(value_and_gradient, has_aux=True)(x)
+        x, _, _, _, steps, _ = state
+        value, gradient, hessian = _taylor_terms(function, x)
         free = jnp.where(gradient < 0, x > low, x < high)
         curvature = of_box - hessian
-        among_free = jnp.where(jnp.outer(free, free), curvature, of_box)
-        step = _absolute_inverse(among_free)[0] @ (free * gradient)
+        inverse, is_concave = _absolute_inverse(jnp.where(jnp.outer(free, free), curvature, of_box))
+        step = inverse @ (free * gradient)
         settled = gradient @ step < _SETTLED
 
         def trial(halvings: Any) -> Array:
-            return jnp.clip(x + step / 2**halvings, low, high)
+            return jnp.clip(x + step / 2.0**halvings, low, high)
 
-        halvings = jax.lax.while_loop(
-            lambda k: (k < _MOST_HALVINGS) & ~settled & ~(function(trial(k)) >= value),
-            lambda k: k + 1,
-            0,
-        )
-        found = settled & _absolute_inverse(among_free)[1]
-        done = settled | (halvings == _MOST_HALVINGS) | (steps >= MAX_STEPS)
-        return trial(halvings), curvature, found, steps + 1, done
+        def goes_on(search: tuple) -> Array:
+            halvings, reached = search
+            return (halvings < _MOST_HALVINGS) & ~settled & ~(reached >= value)
 
-    first = start, of_box, False, 1, False
-    x, curvature, found, _, _ = jax.lax.while_loop(lambda state: ~state[-1], advance, first)
-    return x, _absolute_inverse(curvature)[0], jnp.asarray(found)
+        def halve(search: tuple) -> tuple:
+            halvings = search[0] + 1
+            return halvings, function(trial(halvings))
+
+        halvings, reached = jax.lax.while_loop(goes_on, halve, (-1, jnp.full_like(value, -jnp.inf)))
+        improved = reached >= value
+        following = jnp.where(settled | improved, trial(jnp.maximum(halvings, 0)), x)
+        done = ~improved | (steps >= most_steps)
+        return following, jnp.fmax(reached, value), curvature, settled & is_concave, steps + 1, done
+
+    first = start, jnp.zeros((), start.dtype), of_box, False, 1, False
+    x, value, curvature, converged, _, _ = jax.lax.while_loop(
+        lambda state: ~state[-1], advance, first
+    )
+    return BoxMaximum(x, value, _absolute_inverse(curvature)[0], jnp.asarray(converged))
+
+
+def _taylor_terms(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    """Return the value, the gradient and the Hessian of `function` at `x`."""
+    if len(x) > _MOST_IN_FORWARD_MODE:
+        # Taking one row at a time keeps the memory at that of a single gradient.
+        (value, gradient), along = jax.linearize(jax.value_and_grad(function), x)
+        return value, gradient, jax.lax.map(lambda unit: along(unit)[1], jnp.eye(len(x)))
+
+    def with_gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(at)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(with_gradient, has_aux=True)(x)
+    return value, gradient, hessian
 
 
 def _absolute_inverse(matrix: Array) -> tuple[Array, Array]:
-    """The inverse with each eigenvalue made positive, so that a step goes uphill from a saddle
-    too, and whether they all were."""
+    """Return the inverse with every eigenvalue made positive, and whether they all were.
+
+    With this inverse, Newton's step also leads uphill from a saddle point.
+    """
     scale = jnp.abs(jnp.diag(matrix)) ** -0.5
     values, vectors = jnp.linalg.eigh(matrix * jnp.outer(scale, scale))
     vectors = scale[:, None] * vectors

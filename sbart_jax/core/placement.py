@@ -1,4 +1,4 @@
-"""Laying an exposure on a template: continuum, weights and outliers."""
+"""Placing an exposure on a template, which fixes its continuum, its weights and its outliers."""
 
 from itertools import accumulate
 from typing import NamedTuple
@@ -33,7 +33,7 @@ _CONTINUUM_REACH = 0.05  # of half an order: 80 km/s for HARPS, more than BERV m
 
 
 class Spectrum(NamedTuple):
-    """(orders, pixels) arrays of one exposure. Only pixels marked in `use` count."""
+    """One exposure as (orders, pixels) arrays. Only the pixels marked in `use` count."""
 
     log_wavelength: ByPixel
     flux: ByPixel
@@ -42,29 +42,35 @@ class Spectrum(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """The pixels that are compared with a template, and those of them that give the velocity."""
+    """Two pixel masks: the pixels compared with the template, and the subset used for the RV."""
 
     compared: Bool[Values, "orders pixels"]
     scored: Bool[Values, "orders pixels"]
 
 
 class Grid(NamedTuple):
-    """A template's knots: ln λ of each order's first, and their spacing."""
+    """A template's knots, given by ln λ of each order's first knot and the spacing in ln λ."""
 
     origin: ByOrder
     step: Float[Values, ""]
 
 
 class Curve(NamedTuple):
-    """(orders, knots) B-spline coefficients, and the variance at each knot: inf where unknown."""
+    """A template's (orders, knots) B-spline coefficients and variance, which is inf if unknown."""
 
     coefficients: ByKnot
     variance: ByKnot
 
 
 class PixelCounts(NamedTuple):
-    """For each order: its outliers, the 1/σ² of the shift in ln λ that the exposure's own noise
-    allows, the pixels used, and those that were offered."""
+    """The pixel counts of each order.
+
+    Attributes:
+        outliers: The pixels that were clipped.
+        photon_information: The 1/σ² of a shift in ln λ that the exposure's own noise allows.
+        used: The pixels that give the RV.
+        offered: The pixels that were not masked.
+    """
 
     outliers: Int[Values, " orders"]
     photon_information: ByOrder
@@ -73,17 +79,22 @@ class PixelCounts(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """The (orders, degree + 1) continuum, the compared pixels less outliers, and the counts."""
+    """The by-products of placing an exposure on a template.
+
+    Attributes:
+        continuum: The coefficients of each order's continuum polynomial.
+        kept: The pixels that may enter a template, which excludes the outliers.
+    """
 
     continuum: Polynomials
     kept: Bool[Values, "orders pixels"]
-    tally: PixelCounts
+    counts: PixelCounts
 
 
 def locate(
     log_wavelength: OnPixels, origin: Number, step: Number, velocity: Number
 ) -> tuple[PixelKnots, OnPixels]:
-    """Knot and phase of the pixels of a star at `velocity` (m/s)."""
+    """Return each pixel's knot and phase on the template, for a star at `velocity` (m/s)."""
     return bspline.split(((log_wavelength - origin) - log_shift(velocity)) * (1 / step))
 
 
@@ -94,8 +105,10 @@ def template_at(
     log_wavelength: Float[Values, "rows points"],
     velocity: Scalar,
 ) -> Float[Array, "rows points"]:
-    """A template at `velocity` (m/s), at a row of wavelengths in each of some `orders`. It is NaN
-    beyond the knots, and near a coefficient that is NaN."""
+    """Evaluate a template at `velocity` (m/s), on a row of ln λ in each of the given `orders`.
+
+    The result is NaN beyond the knots, and near a coefficient that is NaN.
+    """
 
     def one_row(order: Array, log_wavelength: Array) -> Array:
         knot, phase = locate(log_wavelength, grid.origin[order], grid.step, velocity)
@@ -106,7 +119,7 @@ def template_at(
 
 
 def abscissa(log_wavelength: OnPixels) -> OnPixels:
-    """One order's wavelengths, scaled to run from -1 to 1."""
+    """Return one order's wavelengths, scaled to run from -1 to 1."""
     span = log_wavelength[-1] - log_wavelength[0]
     # Float32 is enough for a smooth continuum, and its expm1 is three times as fast.
     excess = jnp.expm1((log_wavelength - log_wavelength[0]).astype(jnp.float32))
@@ -116,7 +129,7 @@ def abscissa(log_wavelength: OnPixels) -> OnPixels:
 def _fit_continuum(
     z: OnPixels, template: OnPixels, flux: OnPixels, weight: OnPixels, degree: int
 ) -> tuple[Float[Array, " terms"], Scalar, Scalar]:
-    """The polynomial that scales the template to the flux, its weighted mean, and χ² a pixel."""
+    """Return the polynomial that scales the template to the flux, its mean, and χ² per pixel."""
     powers = list(accumulate([z] * 2 * degree, jnp.multiply, initial=weight * template))
     found = sums(
         *(template * power for power in powers),
@@ -140,18 +153,18 @@ def place(
     start: Scalar,
     half_window: Scalar,
     log_pivot: Scalar,
+    threshold: Scalar,
     *,
     degree: int,
     marginalised: int,
-    threshold: float,
     log_ratio: bool,
     precision: str,
 ) -> tuple[Likelihood, Comparison]:
-    """The likelihood of an exposure near `start` (m/s), and what was learnt in setting it up.
+    """Set up the likelihood of an exposure whose RV is near `start` (m/s).
 
-    The continuum is a polynomial of `degree`, with its first `marginalised` terms left free.
-    A pixel is an outlier when its residual exceeds `threshold` times its error, with the errors
-    raised to the order's scatter. With `log_ratio`, the paper's test applies too.
+    The continuum is a polynomial of `degree`, whose first `marginalised` terms stay free. A pixel
+    is an outlier if its residual exceeds `threshold` times its error, with the errors scaled up to
+    the order's scatter. With `log_ratio`, S-BART's outlier test is applied too.
     """
 
     def one_order(
@@ -187,10 +200,8 @@ def place(
         if degree == 1:
             envelope, line = jnp.ones_like(level), continuum
         else:
-            envelope, line = (
-                jnp.divide(level, jnp.where(mean == 0, 1, mean)),
-                jnp.zeros(marginalised).at[0].set(mean),
-            )
+            envelope = jnp.divide(level, jnp.where(mean == 0, 1, mean))
+            line = jnp.zeros(marginalised).at[0].set(mean)
         if marginalised > 2:
             # Where broad lines leave the template unknown at an order's end, the continuum is wild.
             low, high = z.min(where=kept, initial=2), z.max(where=kept, initial=-2)
@@ -210,23 +221,31 @@ def place(
     )
     colour = grid.origin - log_pivot
     orders = Orders(
-        spectrum.flux, weight, knot, phase, z, envelope, curve.coefficients, line, colour
+        flux=spectrum.flux,
+        weight=weight,
+        knot=knot,
+        phase=phase,
+        abscissa=z,
+        envelope=envelope,
+        template=curve.coefficients,
+        continuum=line,
+        colour=colour,
     )
     orders = jax.tree.map(lambda a: a if a is knot else a.astype(precision), orders)
     likelihood = Likelihood(orders, grid.step, start, half_window, log_pivot, degree=degree)
     return likelihood, comparison
 
 
-def _is_spike(pixels: Spectrum, threshold: float) -> PixelFlags:
-    """A cosmic ray, told without a template: far above the pixels two places to each side."""
+def _is_spike(pixels: Spectrum, threshold: Scalar) -> PixelFlags:
+    """Find cosmic rays without a template, as pixels far above those two places to each side."""
     padded = jnp.pad(pixels.flux, 2, "reflect")
     return pixels.flux - 1.3 * jnp.maximum(padded[:-4], padded[4:]) > threshold * pixels.error
 
 
 def _log_ratio_fits(
-    flux: OnPixels, model: OnPixels, kept: PixelFlags, threshold: float
+    flux: OnPixels, model: OnPixels, kept: PixelFlags, threshold: Scalar
 ) -> PixelFlags:
-    """The paper's test. Noise can make a flux negative; the other test judges those pixels."""
+    """Apply S-BART's outlier test. Pixels whose flux is negative are left to the other test."""
     metric = jnp.where(kept & (flux > 0) & (model > 0), jnp.log(flux / model), jnp.nan)
     # Below a part in a million the scatter is rounding.
     spread = jnp.maximum(jnp.nanstd(metric), 1e-6)
@@ -234,8 +253,10 @@ def _log_ratio_fits(
 
 
 def median_of(values: OnPixels, spread: Number) -> Scalar:
-    """Of those that are not NaN, by bisection, which takes a tenth of the time of sorting. It lies
-    within their standard deviation, `spread`, of their mean."""
+    """Return the median of the values that are not NaN, given their standard deviation `spread`.
+
+    Bisection takes a tenth of the time of sorting. The median lies within `spread` of the mean.
+    """
     half = jnp.isfinite(values).sum() / 2
 
     def halve(_: Array, bounds: tuple) -> tuple:

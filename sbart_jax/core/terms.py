@@ -1,4 +1,4 @@
-"""The terms that are built in."""
+"""The built-in terms of the spectral model."""
 
 from typing import Any, ClassVar
 
@@ -12,11 +12,11 @@ from .blocks import map_orders
 from .likelihood import Likelihood, Orders, continuum_columns, continuum_level
 from .prediction import Parameter, Parameters, Prediction, Term
 
-_WATER_SIGMAS = 10
+_WATER_SIGMAS = 10  # errors of the telluric fit; the prior then never limits the posterior
 
 
 class Continuum(Term):
-    """Each order's polynomial under its envelope, which is integrated out. It is the last term."""
+    """The continuum of an order, which is a fixed envelope times a marginalised polynomial."""
 
     def __call__(self, prediction: Prediction, order: Orders, parameters: Parameters) -> Prediction:
         prediction = prediction.times(order.envelope)
@@ -25,7 +25,7 @@ class Continuum(Term):
 
 
 class Slope(Term):
-    """A velocity that changes with ln λ."""
+    """A chromatic slope, by which the RV changes linearly with ln λ."""
 
     parameters: ClassVar = {"slope": Parameter(-1e4, 1e4, "m / s")}
     frees_envelope = False
@@ -35,7 +35,7 @@ class Slope(Term):
 
 
 class Jitter(Term):
-    """White noise, as a fraction of the flux."""
+    """Extra white noise, whose standard deviation is a fraction of the flux."""
 
     parameters: ClassVar = {"jitter": Parameter(0.0, 1.0, even=True)}
     frees_envelope = False
@@ -45,7 +45,7 @@ class Jitter(Term):
         return prediction.with_variance((fraction * _first_fit(order)) ** 2)
 
     def start(self, likelihood: Likelihood) -> Parameters:
-        """From how far χ² exceeds the number of pixels, and no less than the error of that."""
+        """Start from the excess of χ² over the number of pixels, or from the error of that."""
         orders = likelihood.orders
         chi2 = (orders.weight * (orders.flux - map_orders(_first_fit, orders)) ** 2).sum()
         snr2 = orders.weight * orders.flux**2
@@ -54,13 +54,13 @@ class Jitter(Term):
 
 
 def _first_fit(order: Orders) -> OnPixels:
-    """The flux at the starting velocity. Weights that followed the velocity would pull on it."""
+    """Return the model at the starting RV. Weights that followed the RV would bias it."""
     star = bspline.derivatives(order.template, order.knot, order.phase)[0]
     return continuum_level(order) * order.envelope * star
 
 
 class Water(Term):
-    """The atmosphere under another amount of water than the flux was corrected for."""
+    """A departure of the precipitable water vapour from the value of the telluric correction."""
 
     sky: Any
 
@@ -84,8 +84,11 @@ class _Factor(Term):
 
 
 def built_in(likelihood: Likelihood, names: Any) -> tuple[Term, ...]:
-    """The terms whose parameters are among `names`."""
+    """Return the built-in terms whose parameters are among `names`."""
     if "water" in names and likelihood.sky is None:
-        raise InputError("water is a parameter only where the atmosphere was fitted, not masked")
+        raise InputError(
+            "water is a parameter only where the atmosphere was fitted, not masked. Get the "
+            "likelihoods with tellurics='fit', or leave water out."
+        )
     terms = {"jitter": Jitter(), "slope": Slope(), "water": Water(likelihood.sky)}
     return tuple(term for name, term in terms.items() if name in names)

@@ -1,4 +1,4 @@
-"""Priors, and the posterior as a function and as a numpyro model."""
+"""The posterior of one exposure, as a function and as a numpyro model."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from ..core.arrays import Scalar
-from ..core.forward import check_names, log_likelihood, parameters_of, with_built_in
+from ..core.forward import check_values, log_likelihood, parameters_of, with_built_in
 from ..core.likelihood import Likelihood
 from ..core.prediction import Term
 from ..support.errors import InputError
@@ -16,13 +16,18 @@ from ..support.errors import InputError
 def _priors(likelihood: Likelihood, terms: Sequence[Term], given: Mapping[str, Any] | None) -> dict:
     from numpyro.distributions import Uniform
 
-    priors = {
-        name: Uniform(own.low, own.high) if own.prior is None else own.prior
-        for name, own in parameters_of(likelihood, terms).items()
-    }
-    for name in (given or {}).keys() - priors.keys():
-        raise InputError(f"a prior is given for {name!r}, but the parameters are {[*priors]}")
-    return priors | dict(given or {})
+    parameters, given = parameters_of(likelihood, terms), given or {}
+    for name in given.keys() - parameters.keys():
+        raise InputError(f"A prior is given for {name!r}, but the parameters are {[*parameters]}.")
+    priors = {}
+    for name, parameter in parameters.items():
+        prior = given.get(name, parameter.prior)
+        if prior is None:
+            prior = Uniform(parameter.low, parameter.high)
+        if parameter.shape and not prior.event_shape:
+            prior = prior.expand(parameter.shape).to_event()
+        priors[name] = prior
+    return priors
 
 
 def log_posterior(
@@ -32,26 +37,25 @@ def log_posterior(
     *,
     terms: Any = (),
 ) -> Scalar:
-    """ln(prior × likelihood): a pure function, and -inf outside the priors' support.
+    """Return ln(prior × likelihood), which is -inf outside the priors. This is a pure function.
 
     Args:
         parameters: `rv` (m/s), those of the `terms`, and optionally `jitter` (a fraction of the
             flux), `slope` (m/s per neper) and `water` (mm at the zenith).
-        likelihood: One exposure against its template.
+        likelihood: One exposure and its template.
         priors: numpyro distributions that replace the defaults. Ours are uniform: `rv` over the
             window, `jitter` from 0 to 1, `slope` within ±10,000, and `water` within a quarter of
             its fitted value plus ten errors.
-        terms: Your own.
+        terms: One `Term` or several.
     """
     terms = with_built_in(likelihood, terms, parameters)
-    chosen = _priors(likelihood, terms, priors)
-    check_names(parameters, chosen)
+    check_values(parameters, parameters_of(likelihood, terms))
     total = jnp.zeros(())
-    for name, prior in chosen.items():
+    for name, prior in _priors(likelihood, terms, priors).items():
         value = jnp.asarray(parameters[name])
-        inside = prior.support(value)
+        inside = jnp.all(prior.support(value))
         safe = jnp.where(inside, value, prior.support.feasible_like(value))
-        total += jnp.where(inside, prior.log_prob(safe), -jnp.inf)
+        total += jnp.where(inside, prior.log_prob(safe).sum(), -jnp.inf)
     return total + log_likelihood(likelihood, terms=terms, **parameters)
 
 
@@ -64,20 +68,20 @@ def numpyro_model(
     water: bool = False,
     terms: Any = (),
 ) -> None:
-    """The same posterior as a numpyro model, with a site for `rv` and for each other parameter.
+    """Define the posterior of one exposure as a numpyro model, with a site for each parameter.
 
     Args:
-        likelihood: One exposure against its template.
+        likelihood: One exposure and its template.
         priors: As for `log_posterior`.
         jitter: Whether to include extra noise.
         slope: Whether to include a chromatic slope.
-        water: Whether to leave the atmosphere's water free.
-        terms: Your own.
+        water: Whether to leave the precipitable water vapour free.
+        terms: One `Term` or several.
     """
     import numpyro
 
-    names = [*["jitter"] * jitter, *["slope"] * slope, *["water"] * water]
-    terms = with_built_in(likelihood, terms, names)
+    wanted = {"jitter": jitter, "slope": slope, "water": water}
+    terms = with_built_in(likelihood, terms, [name for name in wanted if wanted[name]])
     values = {
         name: numpyro.sample(name, prior)
         for name, prior in _priors(likelihood, terms, priors).items()

@@ -1,4 +1,4 @@
-"""Kernels that are compiled for batches of exposures."""
+"""Compiling kernels, which are functions of one exposure, for batches of exposures."""
 
 import re
 import threading
@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from . import traces
 from .cache import MARK, check_kernel
 from .devices import memory_needed
+from .retracing import fingerprint
 
 AXIS = "exposures"
 OPTIONS = {
@@ -24,52 +25,77 @@ OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 _ONE_PROBE_AT_A_TIME = threading.Lock()
+# The programs, with their shapes, that contain users' code and were traced during this call.
+_up_to_date: set[tuple["Program", Any]] = set()
+
+
+def retrace_user_code() -> None:
+    """Have each kernel that contains users' code traced again when it is next needed.
+
+    Every public function that takes terms calls this first, since their code may have changed.
+    """
+    _up_to_date.clear()
 
 
 class Program:
-    """One compilation for each set of shapes, however many threads meet it together."""
+    """A kernel that is compiled once for each set of shapes, however many threads call it."""
 
     def __init__(
         self, kernel: Callable[..., Any], devices: tuple[Any, ...], options: tuple
     ) -> None:
         self._kernel, self._devices, self._options = kernel, devices, options
         self._compiled: dict[Any, Any] = {}
+        self._fingerprints: dict[Any, str] = {}  # of the traces that contain users' code
         self._lock = threading.Lock()
 
     def __call__(self, *batches: Any) -> Any:
         return self.compiled(batches)(*batches)
 
     def compiled(self, batches: Any) -> Any:
-        """For arrays like these."""
+        """Return the compiled kernel for arrays with the shapes and types of `batches`."""
         leaves, structure = jax.tree.flatten(batches)
         shapes = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        if shapes not in self._compiled:
+        if not self._is_ready(shapes):
             with self._lock:
-                if shapes not in self._compiled:
-                    self._compiled[shapes] = self._compile(batches)
+                if not self._is_ready(shapes):
+                    self._prepare(shapes, batches)
         return self._compiled[shapes]
 
     def memory(self, batches: Any, size: int) -> int:
-        """Bytes of each device that it needs for `size` exposures like these."""
-        return memory_needed(self._lowered(batches, size))
+        """Return the bytes that each device needs for a batch of `size` such exposures."""
+        return memory_needed(self._traced(batches, size).lower())
 
-    def _compile(self, batches: Any) -> Any:
-        leaves, folder = jax.tree.leaves(batches), _cache_folder()
-        if folder is None:
-            return self._lowered(batches, leaves[0].shape[0]).compile()
-        name = self._name(batches)
+    def _is_ready(self, shapes: Any) -> bool:
+        if shapes in self._fingerprints:
+            return (self, shapes) in _up_to_date
+        return shapes in self._compiled
+
+    def _prepare(self, shapes: Any, batches: Any) -> None:
+        traced = self._traced(batches, jax.tree.leaves(batches)[0].shape[0])
+        if traces.is_package_code((self._kernel, self._options, shapes[0])):
+            self._compiled[shapes] = self._compile(traced, self._name(batches))
+            return
+        current = fingerprint(traced)
+        if current != self._fingerprints.get(shapes):
+            self._compiled[shapes] = self._compile(traced, self._name(batches))
+            self._fingerprints[shapes] = current
+        _up_to_date.add((self, shapes))
+
+    def _compile(self, traced: jax.stages.Traced, name: str) -> Any:
+        if (folder := _cache_folder()) is None:
+            return traced.lower().compile()
         check_kernel(folder, name)
-        compiled = self._lowered(batches, leaves[0].shape[0]).compile()
+        compiled = traced.lower().compile()
         check_kernel(folder, name)
         return compiled
 
     def _name(self, batches: Any) -> str:
-        """JAX names its file after this. Machines that share a folder may differ in their CPUs."""
+        """Return the name of JAX's cache file. Machines that share a cache may differ in CPU."""
         shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(batches)]
         kind = zlib.crc32(repr((shapes, np.show_config("dicts").get("SIMD Extensions"))).encode())
         return f"{MARK}{re.sub('[^A-Za-z0-9]', '_', self._kernel.__name__)}_{kind:08x}"
 
-    def _lowered(self, batches: Any, size: int) -> Any:
+    def _traced(self, batches: Any, size: int) -> jax.stages.Traced:
         one = partial(self._kernel, **dict(self._options))
 
         def mapped(*batches: Any) -> Any:
@@ -96,7 +122,7 @@ class Program:
         if [device.platform for device in self._devices] == ["cpu"] and (folder := _cache_folder()):
             function = traces.stored(function, shapes, (self._kernel, self._options), folder)
         function.__name__ = self._name(batches)
-        return jax.jit(function, compiler_options=compiler_options()).lower(*shapes)
+        return jax.jit(function, compiler_options=compiler_options()).trace(*shapes)
 
 
 @cache
@@ -115,7 +141,7 @@ def mesh_of(devices: tuple[Any, ...]) -> Mesh:
 
 
 def compiler_options() -> dict[str, Any]:
-    """Those of ours that this version of JAX knows."""
+    """Return those of our compiler options that this version of JAX accepts."""
     # JAX writes its cache in place, so a second thread could read half of the first one's probe.
     with _ONE_PROBE_AT_A_TIME:
         return {name: value for name, value in OPTIONS.items() if _is_known(name)}

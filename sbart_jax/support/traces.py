@@ -52,6 +52,15 @@ def stored(
     return function
 
 
+def is_package_code(value: Any) -> bool:
+    """Return whether all functions and classes in `value` belong to this package."""
+    try:
+        _described(value)
+    except LookupError:
+        return False
+    return True
+
+
 def _traced(function: Callable[..., Any], leaves: list, structure: Any) -> bytes:
     """The trace over flat arrays, since `jax.export` knows few containers, and the results' own."""
     results = []
