@@ -26,12 +26,15 @@ def clock(owner, name, stage, wait=lambda outcome: outcome):
 
 def clock_stages():
     started = time.perf_counter()
-    from sbart_jax.pipeline import run
+    from sbart_jax.pipeline import destination, reduce, run
 
     seconds["imports"] = time.perf_counter() - started
-    clock(run, "read_inputs", "headers")
-    for stage in ("prepare", "build", "measure", "diagnose", "conclude"):
-        clock(run, stage, stage)
+    clock(destination, "read_inputs", "headers")
+    clock(reduce, "prepare", "initial template")
+    clock(reduce, "plan_with_new_template", "first pass")
+    clock(reduce, "screened_second_pass", "second pass")
+    clock(reduce, "fit_contamination", "contamination")
+    clock(run, "conclude", "tables")
     clock(run.Result, "save", "writing")
 
 

@@ -12,8 +12,8 @@ from ..core.arrays import Values
 from ..core.likelihood import Likelihood
 from ..inference.estimate import Batch
 from ..inference.map_fit import fit_velocity
-from ..pipeline.build.plan import Plan
 from ..pipeline.inputs import read_inputs
+from ..pipeline.plan import Plan
 from ..pipeline.run import reduce_eras
 from ..spectra.discovery.catalog import Input
 from ..support.compute import Compute, unstack

@@ -10,8 +10,8 @@ from astropy.table import Table
 from scipy import special, stats
 from scipy.spatial import KDTree
 
+from ..core.contamination import SecondLight
 from ..core.forward import parameters_of
-from ..core.light import SecondLight
 from ..core.likelihood import Likelihood
 from ..core.prediction import Term
 from ..inference.estimate import Estimate, failure

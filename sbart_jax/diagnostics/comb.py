@@ -1,18 +1,15 @@
-"""Light of an etalon or a laser comb that leaks in from the calibration fibre.
+"""Detecting light from an etalon or a laser comb that leaks in from the calibration fibre.
 
-Its lines are evenly spaced in frequency, alike in every order, as no star's are. They stay put on
-the detector, so a template of one BERV holds them, and they drag each velocity along with BERV.
+Unlike a star's lines, its lines are evenly spaced in frequency in every order. They are fixed on
+the detector, so a template with a small range of BERV keeps them, and the RVs then follow the BERV.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..core.likelihood import Orders, continuum_level
-from ..core.prediction import Parameters, Prediction, Term
 from ..support.constants import SPEED_OF_LIGHT
 from ..support.findings import Finding, note, warning
 
@@ -24,59 +21,42 @@ _MOST = 16.0  # of one order's power over the star's: a molecular band is regula
 _SIGNIFICANT = 6.0  # σ, of which noise reaches 4 among some 2,000 spacings
 _EXPECTED = 3.5  # σ, at the few spacings of which that one is a harmonic
 _LEAST_SHARE = 1e-4  # 10 cm/s for each km/s of BERV
-_HARMONICS = 3  # A spectrograph that just resolves the lines passes no more.
 
 
 class Comb(NamedTuple):
-    """
+    """A comb that was found in a template.
+
     Attributes:
-        spacing: GHz, in the template's frame.
-        share: Roughly, of the template's information on the velocity. So much of any change of
-            BERV passes into the velocities.
+        spacing: The spacing of its lines in GHz, in the template's frame.
+        share: Its approximate fraction of the template's information on the RV.
     """
 
     spacing: float
     share: float
 
 
-class WithoutComb(Term):
-    """Any amount and phase of a comb in each order, in the exposure and the template alike."""
-
-    spacing: Any
-    frees_envelope = False
-
-    def __call__(self, prediction: Prediction, order: Orders, parameters: Parameters) -> Prediction:
-        angle = 2 * jnp.pi * 10 * SPEED_OF_LIGHT / self.spacing / prediction.wavelength
-        level = continuum_level(order) * order.envelope
-        # Amounts that change along the order allow for an error of the spacing.
-        return prediction.with_columns(
-            *(
-                level * tilt * wave(harmonic * angle)
-                for harmonic in range(1, _HARMONICS + 1)
-                for wave in (jnp.cos, jnp.sin)
-                for tilt in (1, order.abscissa)
-            )
-        )
-
-
 def on_comb(comb: Comb, era: str, berv: np.ndarray, *, removed: bool) -> Finding:
-    """`berv` is that of each exposure, m/s."""
-    summary = f"the spectra hold a comb with lines {comb.spacing:.1f} GHz apart."
+    """Return the finding about a comb, given each exposure's `berv` in m/s."""
+    summary = (
+        "The spectra contain light from an etalon or a laser comb, with lines "
+        f"{comb.spacing:.1f} GHz apart."
+    )
     fields = {
         "era": era,
         "size": comb.share * float(np.std(berv)),
-        "explanation": "The likely cause is light of the etalon or laser comb in the other fibre, "
-        f"on a faint star. It has {comb.share:.1%} of the template's signal, so it drags the "
-        "velocities by that share of any change of BERV.",
+        "explanation": "Such light leaks in from the calibration fibre when the star is faint. It "
+        f"has {comb.share:.1%} of the template's RV signal, and adds that fraction of any change "
+        "in BERV to the RVs.",
     }
     if removed:
-        return note("comb", summary, action="It was fitted and removed in each order.", **fields)
-    advice = "It is removed only with --precision float64, and a method other than classical."
-    return warning("comb", summary, advice=advice, **fields)
+        action = "The comb was fitted and removed in each order, so the RVs are corrected."
+        return note("comb", summary, action=action, **fields)
+    advice = "To remove it, run again without --method classical and --precision float32."
+    return warning("comb", summary, action="The comb was not removed.", advice=advice, **fields)
 
 
 def find_comb(wavelength: np.ndarray, flux: np.ndarray) -> Comb | None:
-    """In an (orders, knots) template, in Å, whose flux is NaN where it is unknown."""
+    """Search an (orders, knots) template, given in Å, whose flux is NaN where it is unknown."""
     rows = [_evenly(*row) for row in zip(wavelength, flux, strict=True)]
     rows = [row for row in rows if len(row) > _NEIGHBOURS and row.any()]
     if len(rows) < _FEWEST_ORDERS:
@@ -116,7 +96,7 @@ def find_comb(wavelength: np.ndarray, flux: np.ndarray) -> Comb | None:
 
 
 def _evenly(wavelength: np.ndarray, flux: np.ndarray) -> np.ndarray:
-    """An order's slope, at even steps of frequency, and 0 where it is unknown."""
+    """Return an order's slope at even steps of frequency, with 0 where it is unknown."""
     frequency = 10 * SPEED_OF_LIGHT / wavelength[::-1]
     even = np.interp(np.arange(frequency[0], frequency[-1], _STEP), frequency, flux[::-1])
     slope = np.nan_to_num(np.diff(even))

@@ -40,6 +40,11 @@ def run_diagnostics(inputs: DiagnosticInputs) -> tuple[list[Finding], Columns]:
     return findings, columns | moon.columns(inputs)
 
 
+def spectrum_diagnostics(inputs: DiagnosticInputs) -> list[Finding]:
+    """Return the findings of those diagnostics that can exclude an exposure from the template."""
+    return orders.judge(inputs) + two_stars.judge(inputs)[0]
+
+
 def excluded_exposures(inputs: DiagnosticInputs, findings: list[Finding]) -> np.ndarray:
     """Return whether each exposure should be removed from the template.
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..core.placement import Spectrum
 from ..core.prediction import Parameter
 from ..spectra.exposure import Metadata
 from ..support.compute import Compute
@@ -21,6 +22,7 @@ class Batch(NamedTuple):
         parameters: Of each, by name, on the host.
         mixtures: For each that has a second spectrum its whole posterior, and else None.
             `gaussians` then has its moments, and `posterior` lacks a term for the light.
+        spectra: The deblazed and telluric-corrected exposures, with their photon errors.
     """
 
     compute: Compute
@@ -29,6 +31,7 @@ class Batch(NamedTuple):
     parameters: Sequence[dict[str, Parameter]]
     metas: Sequence[Metadata]
     mixtures: Sequence[Mixture | None] = ()
+    spectra: Spectrum | None = None
 
     def mixture(self, row: int) -> Mixture | None:
         return self.mixtures[row] if self.mixtures else None

@@ -134,7 +134,7 @@ def log_prior(posterior: Posterior, point: ByParameter) -> Scalar:
 
 
 def order_log_likelihoods(
-    posterior: Posterior, point: ByParameter, rows: Array | None = None
+    posterior: Posterior, point: ByParameter, rows: Any = None
 ) -> Float[Array, " rows"]:
     """Return the log-likelihood of every order, or of the orders listed in `rows`."""
     values = posterior.named(point)

@@ -101,7 +101,7 @@ def _scan(
     def log_density(at: Array) -> Array:
         return order_log_likelihoods(posterior, at, rows).sum() + log_prior(posterior, at)
 
-    def in_cell(edge: Array) -> tuple[Array, Array]:
+    def in_cell(edge: Array) -> tuple[Values, Array]:
         start = jnp.asarray(point).at[axis].set(edge + width / 2)
         limits = low.at[axis].set(edge), high.at[axis].set(edge + width)
         best = maximise_in_box(log_density, start, *limits, most_steps=_STEPS_IN_CELL)

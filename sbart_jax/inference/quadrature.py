@@ -16,13 +16,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.arrays import ByParameter, Scalar
+from ..core.contamination import FRACTION, OFFSET
 from ..core.elimination import eliminated, inverse
-from ..core.forward import at_best_columns, map_predictions
-from ..core.light import FRACTION, OFFSET
-from ..core.prediction import Parameter, Prediction
+from ..core.forward import map_predictions, whitened_residuals
+from ..core.prediction import Parameter
 from ..support.compute import Compute
 from .lockstep import Search, run_searches
-from .map_fit import Posterior
+from .map_fit import Posterior, log_prior
 
 _FIRST_OFFSETS, _MAX_OFFSETS, _FRACTIONS = 12, 120, 128
 _NEW_OFFSETS = 8  # The most that one round of refinement adds.
@@ -160,17 +160,15 @@ def at_offset(posterior: Posterior, point: ByParameter) -> OffsetSlice:
     others = np.delete(np.arange(len(names)), [fraction, offset])
     count, free = len(others), ~posterior.even()[others]
 
-    def log_prior(values: jax.Array) -> Scalar:
-        total = jnp.zeros(())
-        for index, value in zip(others, values, strict=True):
-            total += _log_prior(parameters[names[index]], value)
-        return total
+    def of_others(values: jax.Array) -> Scalar:
+        whole = log_prior(posterior, jnp.asarray(point).at[others].set(values))
+        return whole - _log_prior(parameters[FRACTION], point[fraction])
 
     # The rows of the Gram matrix are the other parameters, the fraction and the residual.
     gram = _linearised_gram(posterior, point, np.r_[others, fraction])
     # The priors enter to second order. No parameter comes out wider than its limits.
-    prior, prior_gradient = jax.value_and_grad(log_prior)(point[others])
-    precision = jnp.diag(12 / (high - low)[others] ** 2) - jax.hessian(log_prior)(point[others])
+    prior, prior_gradient = jax.value_and_grad(of_others)(point[others])
+    precision = jnp.diag(12 / (high - low)[others] ** 2) - jax.hessian(of_others)(point[others])
     gram = gram.at[:count, :count].add(precision)
     gram = gram.at[:count, -1].add(prior_gradient).at[-1, :count].add(prior_gradient)
     active = np.r_[free, True, True]
@@ -195,7 +193,6 @@ def at_offset(posterior: Posterior, point: ByParameter) -> OffsetSlice:
         prior
         - (chi2 - 2 * score * step + information * step**2 + log_determinant) / 2
         + _log_prior(parameters[FRACTION], fractions)
-        + _log_prior(parameters[OFFSET], point[offset])
         + jax.scipy.special.log_ndtr(inside_window / jnp.sqrt(covariance[0, 0]))
         + jnp.log(widths)
     )
@@ -206,12 +203,9 @@ def at_offset(posterior: Posterior, point: ByParameter) -> OffsetSlice:
 def _linearised_gram(posterior: Posterior, point: ByParameter, varied: np.ndarray) -> jax.Array:
     """Return the Gram matrix of the model's derivatives by `varied` and, last, the residual."""
 
-    def whitened_residual(prediction: Prediction) -> jax.Array:
-        return jax.lax.stop_gradient(jnp.sqrt(prediction.weight)) * at_best_columns(prediction)[1]
-
     def residuals(values: jax.Array) -> tuple[jax.Array, jax.Array]:
         at = posterior.named(jnp.asarray(point).at[varied].set(values))
-        found = map_predictions(whitened_residual, posterior.likelihood, at, posterior.terms)
+        found = map_predictions(whitened_residuals, posterior.likelihood, at, posterior.terms)
         return found, found
 
     jacobian, residual = jax.jacfwd(residuals, has_aux=True)(point[varied])

@@ -24,8 +24,8 @@ from ..support.log import log
 from ..support.settings import Settings, parameters, resolve_settings
 from ..support.wording import listing, plural
 from .batches import corrected_alone
-from .build.plan import Plan
 from .inputs import read_inputs
+from .plan import Plan
 from .run import PathLike, reduce_eras
 from .tabulate.result import Reduced
 from .tabulate.secular import secular_shift
@@ -154,7 +154,9 @@ def _members(reduced: Reduced) -> list[int]:
         for index, each in measurements.items()
         if each.kept is not None and math.isfinite(each.rv) and each.kept.orders.weight.any()
     ]
-    faulty = [i for i in usable if i in reduced.diagnosis.unreliable or measurements[i].light]
+    faulty = [
+        i for i in usable if i in reduced.diagnosis.unreliable or measurements[i].contamination
+    ]
     members = [index for index in usable if index not in faulty]
 
     def warn(indices: list[int], text: str) -> None:
@@ -191,7 +193,7 @@ def _exposures(
         drift = drift_err[[*measurements].index(index)]
         exposure = JointExposure(
             bjd=meta.bjd,
-            likelihood=found.kept._replace(start=np.float64(plan.alignments[index].rv)),
+            likelihood=found.kept._replace(start=np.float64(plan.alignments[index].best_fit["rv"])),
             start=start | {"rv": start["rv"] - secular},
             start_err=dict(zip(start, errors, strict=True)),
             terms=with_built_in(found.kept, own_terms, parameters(era.settings)),

@@ -1,10 +1,11 @@
-"""Keeping each exposure's likelihood: whole, or as a function of the velocity alone."""
+"""Returning each exposure's likelihood, either whole or as a function of the RV alone."""
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..atmosphere.priors import airmass_of
@@ -24,40 +25,75 @@ from ..support.errors import InputError
 from ..support.findings import rejections, whole_text
 from ..support.log import log
 from ..support.settings import Settings, resolve_settings
-from .build.plan import Plan
 from .inputs import read_inputs
+from .plan import Plan
 from .run import PathLike, reduce_eras, run_and_save
 
 
-def likelihoods(
-    paths: Input | Iterable[Input], *, settings: Settings | PathLike | None = None, **options: Any
-) -> dict[float, Likelihood]:
-    """Each exposure's likelihood by its BJD, in order of time, for use with `sbart_jax.model`.
+@jax.tree_util.register_pytree_node_class
+class Likelihoods(dict[float, Likelihood]):
+    """A dictionary of each exposure's likelihood by its BJD, in order of time.
 
-    The arguments are those of `run`. The velocity has drift removed, but not secular
-    acceleration. A likelihood is that of the pixels alone: it omits the errors of the drift and
-    of a learnt blaze, which `rv_err` and `series` include. Where the atmosphere is fitted,
-    `sky.water` and `sky.water_err` have its water in mm at the zenith. All are held in memory:
-    20 MB for a HARPS exposure, 90 MB for ESPRESSO.
+    Attributes:
+        terms: The terms with which each exposure was fitted, by its BJD. These are your own terms,
+            those of `jitter` and `chromatic`, and any that the diagnostics added.
+        best_fit: The fitted value of `rv` and of each of those terms' parameters, by its BJD.
+    """
+
+    terms: dict[float, tuple[Term, ...]]
+    best_fit: dict[float, dict[str, Any]]
+
+    def tree_flatten(self) -> tuple[list[Likelihood], tuple[float, ...]]:
+        """Let JAX treat this as the plain dictionary of likelihoods."""
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, dates: Sequence[float], likelihoods: Sequence[Any]) -> dict[float, Any]:
+        """Return a plain dictionary, since the terms may no longer apply."""
+        return dict(zip(dates, likelihoods, strict=True))
+
+
+def likelihoods(
+    paths: Input | Iterable[Input],
+    *,
+    settings: Settings | PathLike | None = None,
+    terms: Term | Sequence[Term] = (),
+    **options: Any,
+) -> Likelihoods:
+    """Return each exposure's likelihood by its BJD, for use with `sbart_jax.model`.
+
+    The arguments are those of `run`. The model that `run` fits to the exposure of a given `bjd` is:
+
+        log_likelihood(found[bjd], terms=found.terms[bjd], **found.best_fit[bjd])
+
+    The RV has the instrumental drift removed, but not the secular acceleration. A likelihood is
+    that of the pixels alone. It omits the errors of the drift and of an estimated blaze, which
+    `rv_err` and `series` include. If tellurics were fitted, `sky.water` and `sky.water_err` give
+    the precipitable water vapour in mm at the zenith.
+
+    All likelihoods are held in memory, at 20 MB for a HARPS exposure and 90 MB for ESPRESSO.
     """
     inputs = read_inputs(paths, resolve_settings(settings, options))
-    eras, _, findings = reduce_eras(inputs, _whole)
+    eras, _, findings = reduce_eras(inputs, _whole, as_terms(terms))
     for file, reason in rejections(findings):
         log.warning("%s: %s", file, reason)
-    for finding in (each for era in eras for each in era.diagnosis.findings):
-        if finding.kind == "second_light":
-            advice = "Their likelihoods hold it still: give the model a `SecondLight` term."
-            log.warning(whole_text(finding._replace(action="", advice=advice)))
-    for finding in (each for each in findings if each.kind == "comb"):
-        log.warning(
-            whole_text(finding._replace(action="", advice="The likelihoods hold it still."))
-        )
-    found = {
-        plan.era.metas[index].bjd: measurement.kept
+    for finding in findings + [each for era in eras for each in era.diagnosis.findings]:
+        if finding.kind in ("second_light", "comb"):
+            finding = finding._replace(
+                action="The likelihoods still include this light.",
+                advice="To model it, pass terms=likelihoods.terms[bjd] to log_likelihood.",
+            )
+        if finding.kind in ("second_light", "comb", "unlike_template"):
+            log.warning(whole_text(finding))
+    by_date = {
+        plan.era.metas[index].bjd: measurement
         for (plan, measurements), _, _ in eras
         for index, measurement in measurements.items()
     }
-    return dict(sorted(found.items()))
+    found = Likelihoods({bjd: by_date[bjd].kept for bjd in sorted(by_date)})
+    found.terms = {bjd: by_date[bjd].terms for bjd in found}
+    found.best_fit = {bjd: by_date[bjd].best_fit for bjd in found}
+    return found
 
 
 def _whole(plan: Plan, batch: Batch) -> list[Likelihood]:
@@ -81,7 +117,7 @@ def series(
     terms: Term | Sequence[Term] = (),
     **options: Any,
 ) -> Series:
-    """The likelihood of every exposure's velocity, to fit an orbit or any other model to.
+    """Return the likelihood of every exposure's RV, to which an orbit can then be fitted.
 
     The arguments are those of `run`, and `out` gets that run's result. The velocities are on the
     scale of its `rv` column: drift and secular acceleration are removed, and the drift's error is
@@ -100,7 +136,7 @@ def series(
 
 
 def _on_the_scale_of(result: Result, found: dict[tuple, Samples], tolerance: float) -> Series:
-    """`found` goes by era and date."""
+    """Shift and broaden the likelihoods, given by era and BJD, to match `rv` and `rv_err`."""
     rvs = result.tables["rvs"]
     keys = list(zip(rvs["instrument"].tolist(), rvs["bjd"].tolist(), strict=True))
     usable = np.isfinite(rvs["rv"]) & np.array([key in found for key in keys])

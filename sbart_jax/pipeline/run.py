@@ -1,4 +1,4 @@
-"""The story of a run: each era is settled, built and measured, and then all are concluded."""
+"""A whole run, which reduces each instrument era in turn and then assembles the result."""
 
 import math
 import os
@@ -15,23 +15,19 @@ from ..spectra.discovery.catalog import Input
 from ..support.errors import InputError
 from ..support.findings import Finding, brief, left_out, rejections
 from ..support.log import log
+from ..support.programs import retrace_user_code
 from ..support.settings import Settings, resolve_settings
 from ..tables.findings import in_verdict
 from ..tables.record import findings_of
-from .build import build, rebuilt
-from .build.plan import Plan
 from .destination import Destination, reduce_into
-from .era import Era, NoUsableExposure, make_era
+from .diagnose import diagnose_spectra
+from .era import NoUsableExposure, make_era
 from .frame_check import check_frames
 from .inputs import Group, Inputs
-from .measure import Keep, measure
-from .measure.comb import past_comb
-from .measure.excerpts import excerpts
-from .prepare.recipe import prepare
-from .prepare.saved import prepare_from_saved
+from .plan import Plan
+from .reduce import reduce_era
+from .second_pass import Keep
 from .store import Store
-from .tabulate.diagnose import diagnose, diagnose_spectra
-from .tabulate.light import with_light
 from .tabulate.result import Reduced, conclude, nothing_usable
 from .tabulate.secular import secular_rate
 
@@ -136,6 +132,7 @@ def reduce_eras(
     One era's exposures are held at a time. If none is usable, the reasons are written to `out`
     before the error is raised.
     """
+    retrace_user_code()
     catalog, settings, _ = inputs
     groups, on_selection = inputs.groups()
     findings = catalog.findings + left_out(catalog.rejected) + on_selection
@@ -149,10 +146,8 @@ def reduce_eras(
             era = make_era(tuple(s.meta for s in group.sources), store, settings, progress)
             findings += check_frames(era) if era.name in catalog.layouts else []
             with era.compute.scope():
-                plan, further = _planned(era, group, inputs)
-                plan, for_comb, on_comb = past_comb(plan)
-                eras.append(_measured(plan, terms + for_comb, keep, rate))
-                further += on_comb
+                reduced, further = reduce_era(era, group, inputs, terms, keep, rate)
+            eras.append(reduced)
         except NoUsableExposure as failure:
             further = failure.findings + _unexplained(group, store, failure.findings)
         findings += further + diagnose_spectra(group, store) + left_out(store.unreadable())
@@ -160,42 +155,6 @@ def reduce_eras(
     if not eras:
         raise nothing_usable(catalog, findings, out)
     return eras, rate, findings + on_secular
-
-
-def _planned(era: Era, group: Group, inputs: Inputs) -> tuple[Plan, list[Finding]]:
-    catalog = inputs.catalog
-    if inputs.saved:
-        era, frame, findings = prepare_from_saved(era, inputs.saved, catalog.star)
-    else:
-        if layout := catalog.layouts.get(era.name):
-            era = era.with_recipe(starts=layout.starts)
-        era, frame, findings = prepare(era, group.eligible, catalog.astrometry[era.name])
-    try:
-        plan, further = build(era, frame, group.wanted, group.eligible, catalog.star, inputs.epoch)
-    except NoUsableExposure as failure:
-        raise NoUsableExposure(findings + failure.findings) from failure
-    for _ in range(0 if frame.saved else era.settings.template_iterations):
-        measured = {i: m.rv for i, m in measure(plan).measurements.items() if math.isfinite(m.rv)}
-        plan = rebuilt(plan, {i: measured.get(i, rv) for i, rv in plan.members().items()})
-    return plan, findings + further
-
-
-def _measured(plan: Plan, terms: tuple[Term, ...], keep: Keep, rate: float) -> Reduced:
-    """If a spectrum in a new template proves to be in doubt, all are measured again without it."""
-    measured = measure(plan, terms, keep)
-    if not measured.measurements:
-        raise NoUsableExposure
-    diagnosis = diagnose(measured, rate)
-    if diagnosis.excluded_exposures and not plan.frame.saved:
-        sound = {i: rv for i, rv in plan.members().items() if i not in diagnosis.excluded_exposures}
-        without = measure(rebuilt(plan, sound), terms, keep)
-        second = diagnose(without, rate)
-        if {*diagnosis.excluded_exposures} & {*second.unreliable}:
-            measured, diagnosis = without, second
-        else:  # The sound ones do not bear the doubt out, so the whole template stands.
-            diagnosis = second._replace(evidence=diagnosis.evidence)
-    measured, diagnosis = with_light(measured, diagnosis, terms, keep, rate)
-    return Reduced(measured, diagnosis, excerpts(measured.plan))
 
 
 def _unexplained(group: Group, store: Store, findings: list[Finding]) -> list[Finding]:

@@ -111,6 +111,13 @@ _FROM_THE_ESTIMATORS = (
         advice="Plot the spectrum, and check for a failed extraction or a wrong target.",
     ),
     warning(
+        "several_modes",
+        "With your terms, the posterior of {exposures} has two or more separate modes of similar "
+        "height.",
+        action="The highest mode is reported, and the errors describe only that mode.",
+        advice="Narrow the limits or priors of the terms' parameters, so that one mode remains.",
+    ),
+    warning(
         "divergences",
         "The NUTS sampler had divergent transitions for {exposures}, so rv and rv_err may miss "
         "part of the posterior.",

@@ -1,9 +1,9 @@
-"""What the kinds of template have in common, and all in which they differ."""
+"""The base class of the kinds of template, which sums the exposures' contributions."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections import Counter
-from functools import partial, reduce
-from typing import Any, ClassVar
+from collections.abc import Collection
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -11,29 +11,25 @@ import numpy as np
 from ..core.placement import Curve, Spectrum
 from ..support.compute import Compute
 from ..support.findings import Finding
-from .record import Built, Knots, LeftOut, SplineFit
-
-
-def added(total: Any, terms: Any) -> Any:
-    return jax.tree.map(lambda whole, part: whole + part, total, terms)
+from .record import Knots, SplineFit
 
 
 class Builder(ABC):
-    """Sums what exposures add to a template, on a device, and each fold apart if `by_fold`.
+    """Sums the contributions of exposures to a template, on a device.
 
     Attributes:
         TELLURICS: What `--tellurics auto` means for this kind.
-        SUMS_WHILE_ALIGNING: Whether an exposure can enter before the zero point is known, and
-            without a `reference`.
-        KEEPS_FOLDS: Whether exposures can be taken out again.
-        LOG_RATIO: Whether the paper's test for outliers applies too.
-        reference: (orders, pixels) ln λ of the best exposure, in the star's frame.
+        IS_ADDITIVE: Whether an exposure's contribution depends on no other exposure. If so, it can
+            be added during the first pass, and subtracted again.
+        LOG_RATIO: Whether S-BART's outlier test is applied too.
+        by_fold: Whether each fold has a sum of its own.
+        reference: The (orders, pixels) ln λ of the best exposure, in the star's frame.
         noise_length: The number of knots over which the noise is correlated.
+        sums: The sum of each fold, or the whole sum under the key 0.
     """
 
     TELLURICS: ClassVar[str]
-    SUMS_WHILE_ALIGNING: ClassVar = False
-    KEEPS_FOLDS: ClassVar = True
+    IS_ADDITIVE: ClassVar = False
     LOG_RATIO: ClassVar = False
 
     def __init__(
@@ -44,53 +40,74 @@ class Builder(ABC):
         reference: np.ndarray | None = None,
         noise_length: float = 0.0,
     ) -> None:
-        self.noise_length = noise_length
         self.compute, self.knots, self.reference = compute, knots, reference
-        self.by_fold = by_fold and self.KEEPS_FOLDS
+        self.noise_length = noise_length
+        self.by_fold = by_fold and self.IS_ADDITIVE
         self.sums: dict[int, Any] = {}
-        self.counts: Counter[int] = Counter()
 
     @staticmethod
-    def placing(aligned: float, ccf: float) -> float:
-        """The velocity at which an exposure enters, m/s. `ccf` is NaN unless it agrees."""
-        return aligned
+    def entry_rv(measured: float, ccf: float) -> float:
+        """Return the RV in m/s at which an exposure enters. `ccf` is NaN unless it agrees."""
+        return measured
 
     @staticmethod
     def trusted(information: np.ndarray) -> np.ndarray:
-        """The (orders,) that may be used, from the 1/σ² that each holds in the whole series."""
+        """Return which orders may be used, given the 1/σ² that each holds in the whole series."""
         return np.ones(len(information), bool)
 
     @staticmethod
     def on_errors(ratio: float) -> list[Finding]:
-        """`ratio` is that of the velocities' errors to those of their alignment."""
+        """Return any warning, given the ratio of the final RV errors to those of the first pass."""
         return []
 
     @abstractmethod
-    def terms(self, spectra: Spectrum, velocity: Any, continuum: Any) -> Any:
-        """What each exposure of a batch adds. Safe to call from several threads."""
+    def contribution(self, spectra: Spectrum, velocity: Any, continuum: Any) -> Any:
+        """Return what each exposure of a batch adds. This is safe to call from several threads."""
 
     @abstractmethod
-    def finish(self) -> Built:
-        """The template."""
+    def solve(self) -> tuple[Knots, Curve, SplineFit | None]:
+        """Return the template of the exposures that have been added."""
 
-    def without_folds(self, curve: Curve, fit: SplineFit | None) -> dict[int, LeftOut]:
-        """A template that holds the folds, without each in turn. It uses the sums up."""
-        return {}
+    def add(self, contribution: Any, fold: int) -> None:
+        """Add one exposure's row of a batch. A fold's sum stays in float32, to save memory."""
+        key = fold if self.by_fold else 0
+        if key in self.sums or not self.by_fold:
+            before = self.sums.get(key) or _zeros(contribution)
+            contribution = self.compute.single().call(_added, before, contribution)
+        self.sums[key] = contribution
 
-    def add(self, terms: Any, fold: int) -> None:
-        """`terms` is one exposure's row of a batch. A fold's sum keeps its type, to save memory."""
-        fold, single = fold * self.by_fold, self.compute.single()
-        self.counts[fold] += 1
-        if fold in self.sums or not self.by_fold:
-            terms = single.call(added, self.sums.get(fold) or _zeros(terms), terms)
-        self.sums[fold] = terms
+    def subtract(self, contribution: Any, fold: int) -> None:
+        """Take back what `add` has added."""
+        key = fold if self.by_fold else 0
+        self.sums[key] = self.compute.single().call(_subtracted, self.sums[key], contribution)
+
+    def holds(self, fold: int) -> bool:
+        """Return whether the sums include this fold."""
+        return fold in self.sums or not self.by_fold
+
+    def with_folds(self, folds: Collection[int]) -> Self:
+        """Return an independent copy. If the folds are kept apart, it has only the given ones."""
+        other = copy.copy(self)
+        other.sums = {k: own for k, own in self.sums.items() if k in folds or not self.by_fold}
+        return other
 
     def total(self) -> Any:
-        """Of all folds, in float64."""
+        """Return the sum over all folds, in float64."""
         parts = list(self.sums.values())
         if not self.by_fold:
             return parts[0]
-        return reduce(partial(self.compute.single().call, added), parts, _zeros(parts[0]))
+        total = _zeros(parts[0])
+        for part in parts:
+            total = self.compute.single().call(_added, total, part)
+        return total
+
+
+def _added(total: Any, contribution: Any) -> Any:
+    return jax.tree.map(lambda whole, part: whole + part, total, contribution)
+
+
+def _subtracted(total: Any, contribution: Any) -> Any:
+    return jax.tree.map(lambda whole, part: whole - part, total, contribution)
 
 
 def _zeros(like: Any) -> Any:

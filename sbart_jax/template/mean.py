@@ -28,12 +28,13 @@ from ..masks.orders import negligible
 from ..support.compute import unstack
 from ..support.findings import Finding, warning
 from .builder import Builder
-from .record import Built, Knots
+from .record import Knots
 
 _GAP_MARGIN = 4  # Pixels over which a spline still feels a gap.
 # The mean's spline is carried over to even knots this much finer than the smooth template's.
 _OVERSAMPLING = 2
-_LEAST_ERROR_RATIO = 0.85  # of the errors against the seed, in which noise makes no lines
+# Errors that are 15% smaller than against the smoothed initial template are too small to trust.
+_LEAST_ERROR_RATIO = 0.85
 
 
 class Sums(NamedTuple):
@@ -104,17 +105,18 @@ def average(sums: Sums, target: ByPixel, knots: ByKnot) -> Curve:
 
 
 class MeanBuilder(Builder):
-    """Sums the resampled exposures on the reference's pixels. It is never taken apart again."""
+    """Sums the exposures after resampling them onto the pixels of the best one."""
 
-    TELLURICS, LOG_RATIO, KEEPS_FOLDS = "builtin", True, False
+    TELLURICS = "builtin"
+    LOG_RATIO = True
 
     @staticmethod
-    def placing(aligned: float, ccf: float) -> float:
-        return aligned if math.isnan(ccf) else ccf
+    def entry_rv(measured: float, ccf: float) -> float:
+        return measured if math.isnan(ccf) else ccf
 
     @staticmethod
     def trusted(information: np.ndarray) -> np.ndarray:
-        """Its noise passes for lines, which gives a faint order far more weight than it earns."""
+        """The template's noise resembles lines, which would give a faint order too much weight."""
         return ~negligible(information)
 
     @staticmethod
@@ -122,23 +124,21 @@ class MeanBuilder(Builder):
         if not ratio < _LEAST_ERROR_RATIO:
             return []
         summary = (
-            "the mean template's noise passes for lines, so the errors are too small, "
+            "The noise in the mean template resembles stellar lines, so rv_err is too small "
             f"by a factor of about {1 / ratio:.1f}."
         )
-        return [warning("noisy_template", summary, advice="Use --template smooth.")]
+        return [warning("noisy_template", summary, advice="Run again with --template smooth.")]
 
     @cached_property
     def _targets(self) -> Any:
         return self.compute.stack([self.reference])
 
-    def terms(self, spectra: Spectrum, velocity: Any, continuum: Any) -> Sums:
+    def contribution(self, spectra: Spectrum, velocity: Any, continuum: Any) -> Sums:
         return self.compute.call(resample, spectra, velocity, continuum, self._targets)
 
-    def finish(self) -> Built:
+    def solve(self) -> tuple[Knots, Curve, None]:
         origin, step, size = self.knots
-        knots, single = (
-            Knots(origin, step / _OVERSAMPLING, size * _OVERSAMPLING),
-            self.compute.single(),
-        )
+        knots = Knots(origin, step / _OVERSAMPLING, size * _OVERSAMPLING)
+        single = self.compute.single()
         places = single.stack([(self.reference, knots.log_wavelength())])
-        return Built(knots, unstack(single.call(average, self.total(), *places), 1)[0], None, {})
+        return knots, unstack(single.call(average, self.total(), *places), 1)[0], None

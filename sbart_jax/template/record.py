@@ -71,23 +71,6 @@ class SplineFit(NamedTuple):
     density: HostKnots
 
 
-class LeftOut(NamedTuple):
-    """A template without one fold, as a batch of one on a device, and the share of each order's
-    weight that a member held."""
-
-    curve: Curve
-    share: Float[np.ndarray, " orders"]
-
-
-class Built(NamedTuple):
-    """What a builder makes. `folds` is empty if members are to be left out one at a time."""
-
-    knots: Knots
-    curve: Curve
-    fit: SplineFit | None
-    folds: dict[int, LeftOut]
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class TemplateRecord:
     """The fields that `Template` documents, and these:

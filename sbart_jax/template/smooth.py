@@ -13,7 +13,7 @@ from ..spectra.pixels import Pixels
 from ..support.compute import Compute, unstack
 from ..support.constants import SPEED_OF_LIGHT
 from .builder import Builder
-from .record import Built, Knots, LeftOut, SplineFit
+from .record import Knots, SplineFit
 from .regularisation import PROBE_REGULARISATION, choose_regularisation
 
 _KNOTS_PER_FWHM = 3
@@ -98,32 +98,17 @@ def solve(
 
 
 class SmoothBuilder(Builder):
-    """Sums the normal equations."""
+    """Sums the normal equations of the spline fit."""
 
-    TELLURICS, SUMS_WHILE_ALIGNING = "fit", True
+    TELLURICS = "fit"
+    IS_ADDITIVE = True
 
-    def terms(self, spectra: Spectrum, velocity: Any, continuum: Any) -> Equations:
+    def contribution(self, spectra: Spectrum, velocity: Any, continuum: Any) -> Equations:
         grid = self.compute.stack([self.knots.grid()])
         return self.compute.call(
             equations, spectra, grid, velocity, continuum, knots=self.knots.size
         )
 
-    def finish(self) -> Built:
-        curve, fit = solve(
-            self.compute, unstack(self.total(), 1)[0], noise_length=self.noise_length
-        )
-        return Built(self.knots, curve, fit, self.without_folds(curve, fit))
-
-    def without_folds(self, curve: Curve, fit: SplineFit | None) -> dict[int, LeftOut]:
-        if not (self.by_fold and fit):
-            return {}
-        single = self.compute.single()
-        whole = single.stack(
-            [(fit.band, SmoothnessPrior(fit.regularisation, fit.density), curve.coefficients)]
-        )
-
-        def without(fold: int) -> tuple[int, LeftOut]:
-            rest, share = single.call(posterior, *whole, self.sums.pop(fold))
-            return fold, LeftOut(rest, unstack(share, 1)[0] / self.counts[fold])
-
-        return dict(single.map(without, list(self.sums)))
+    def solve(self) -> tuple[Knots, Curve, SplineFit]:
+        total = unstack(self.total(), 1)[0]
+        return self.knots, *solve(self.compute, total, noise_length=self.noise_length)

@@ -5,14 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import C
+from numpyro.distributions import Normal
 from scipy import integrate, optimize, stats
 from scipy.interpolate import BSpline
 
 from sbart_jax import InputError
-from sbart_jax.core.forward import at_best_columns, map_predictions, with_terms_held
+from sbart_jax.core.forward import map_predictions
 from sbart_jax.core.newton import Status, maximise, two_derivatives
-from sbart_jax.inference.map_fit import fit_velocity
-from sbart_jax.model import Likelihood, Orders, Parameter, Term, log_likelihood
+from sbart_jax.core.placement import Spectrum
+from sbart_jax.core.removal import without_terms
+from sbart_jax.inference.map_fit import Posterior, fit_parameters, fit_velocity
+from sbart_jax.model import Likelihood, Orders, Parameter, Term, log_likelihood, log_posterior
 
 pytestmark = pytest.mark.usefixtures("x64")
 STEP, START = 3e-6, 20e3
@@ -113,17 +116,111 @@ def test_a_term_equals_a_dense_evaluation(seed):
     )
 
 
-def test_held_terms_leave_the_same_residuals():
+def test_removing_the_terms_leaves_the_star_at_its_own_velocity():
+    likelihood, rv, amount = toy(0), START + 20, 0.05
+    orders, ripple = likelihood.orders, np.random.default_rng(0).normal(size=(2, 60))
+    z, moved = orders.abscissa, rv + 900 * amount
+    star = np.array([[3, 0.4] @ basis(likelihood, k, moved) for k in range(2)])
+    copy = np.array([[3, 0.4] @ basis(likelihood, k, moved + 2e3) for k in range(2)])
+    flux = (1 + amount * z**2) * star + amount * copy + amount * z**3 + 0.7 * ripple
+    observed = Spectrum(np.full(z.shape, 8.5), flux, np.full(z.shape, 0.1), np.ones(z.shape, bool))
+    likelihood = likelihood._replace(orders=orders._replace(flux=flux))
+
+    values = {"rv": rv, "amount": amount, "noise": 0.02}
+    found = jax.jit(without_terms)(observed, likelihood, values, [Everything(ripple)])
+    np.testing.assert_allclose(found.flux, star, atol=1e-9)
+    np.testing.assert_allclose(found.error, np.hypot(0.1, 0.02) / (1 + amount * z**2))
+    np.testing.assert_allclose(
+        8.5 - found.log_wavelength, np.log((C + moved) / (C + rv)), rtol=1e-6
+    )
+
+
+class Fringes(Term):
+    """Columns with Gaussian priors, whose number is a static field."""
+
+    sigma: np.ndarray
+    harmonics: int = jax.tree.static(default=2)
+
+    def __call__(self, prediction, order, parameters):
+        waves = [jnp.sin(5 * (k + 1) * order.abscissa) for k in range(self.harmonics)]
+        return prediction.with_columns(*waves, sigma=self.sigma)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_columns_with_gaussian_priors_equal_a_dense_covariance(seed):
+    likelihood, sigma, rv = toy(seed), np.array([0.01, 0.2]), START + 25
+    expected, orders = 0, likelihood.orders
+    for k, used in enumerate(orders.weight > 0):
+        waves = sigma[:, None] * np.sin(np.outer([5, 10], orders.abscissa[k, used]))
+        covariance = np.diag(1 / orders.weight[k, used]) + waves.T @ waves
+        h, y = basis(likelihood, k, rv)[:, used], orders.flux[k, used]
+        a = h @ np.linalg.solve(covariance, h.T)
+        rest = y - np.linalg.solve(a, h @ np.linalg.solve(covariance, y)) @ h
+        expected += stats.multivariate_normal(cov=covariance).logpdf(rest)
+        expected += np.log(2 * np.pi) - np.linalg.slogdet(a)[1] / 2
+    assert evaluate(likelihood, rv, terms=Fringes(sigma)) == pytest.approx(expected, abs=1e-6)
+
+
+class OrderShifts(Term):
+    parameters: ClassVar = {"shift": Parameter(np.full(8, -90.0), 90.0, "m / s", Normal(0, 20))}
+
+    def __call__(self, prediction, order, parameters):
+        return prediction.moved(parameters["shift"][prediction.index])
+
+
+def test_a_vector_parameter_has_one_posterior_density_and_a_dense_covariance():
+    likelihood, shift = toy(0, orders=8), np.linspace(-10, 10, 8)
+    singles = [
+        likelihood._replace(orders=Orders(*(values[k : k + 1] for values in likelihood.orders)))
+        for k in range(8)
+    ]
+
+    def expected(point):
+        data = sum(dense(one, point[0] + s) for one, s in zip(singles, point[1:], strict=True))
+        return data + stats.norm(0, 20).logpdf(point[1:]).sum() - np.log(400)
+
+    found = log_posterior({"rv": START, "shift": shift}, likelihood, terms=OrderShifts())
+    assert found == pytest.approx(expected(np.r_[START, shift]), abs=1e-6)
+    with pytest.raises(InputError, match=r"shape \(8,\), not \(\)"):
+        log_posterior({"rv": START, "shift": 0.0}, likelihood, terms=OrderShifts())
+
+    fit = jax.jit(fit_parameters)(Posterior(likelihood, (OrderShifts(),)), START)
+    mean, covariance = np.array(fit.mean), np.array(fit.covariance)
+    # Along a column of the covariance, scaled to one error, the density falls by a half.
+    step = 0.1 * covariance[0] / np.sqrt(covariance[0, 0])
+    below, middle, above = (expected(mean + side * step) for side in (-1, 0, 1))
+    assert above - below == pytest.approx(0, abs=1e-3)
+    assert 2 * middle - below - above == pytest.approx(0.01, rel=0.05)
+
+
+def test_the_templates_derivatives_are_per_metre_per_second():
+    likelihood, rv, h = toy(0), START + 12, 1.0
+    first, second = map_predictions(lambda p: p.velocity_derivatives(), likelihood, {"rv": rv})
+    below, middle, above = (
+        basis(likelihood, 1, rv + k * h)[0] / likelihood.orders.envelope[1] for k in (-1, 0, 1)
+    )
+    np.testing.assert_allclose(first[1], (above - below) / (2 * h), atol=1e-9)
+    np.testing.assert_allclose(second[1], (above - 2 * middle + below) / h**2, atol=2e-9)
+
+
+def test_outside_jit_only_changed_code_is_compiled_again(caplog):
+    gain = [0.0]
+
+    class Tilt(Term):
+        def __call__(self, prediction, order, parameters):
+            return prediction.times(1 + gain[0] * order.abscissa**2)
+
     likelihood = toy(0)
-    terms = [Everything(np.random.default_rng(0).normal(size=likelihood.orders.flux.shape))]
-    values = {"rv": START + 20, "amount": 0.05, "noise": 0.02}
-
-    def left(prediction):
-        return at_best_columns(prediction)[1] * prediction.weight
-
-    held = with_terms_held(likelihood, values, terms)
-    plain = map_predictions(lambda p: p.residual * p.weight, held, {"rv": values["rv"]})
-    np.testing.assert_allclose(plain, map_predictions(left, likelihood, values, terms), atol=1e-8)
+    plain = log_likelihood(likelihood, START)
+    assert log_likelihood(likelihood, START, terms=Tilt()) == pytest.approx(plain)
+    with jax.log_compiles():
+        log_likelihood(toy(1), START + 1)
+        log_likelihood(toy(1), START + 1, terms=Tilt())
+    assert "XLA compilation" not in caplog.text
+    gain[0] = 0.5
+    with jax.log_compiles():
+        assert log_likelihood(likelihood, START, terms=Tilt()) < plain - 100
+    assert "XLA compilation" in caplog.text
 
 
 @pytest.mark.parametrize(

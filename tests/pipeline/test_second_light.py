@@ -1,6 +1,7 @@
 from dataclasses import replace
 from functools import cache
 
+import jax
 import numpy as np
 import pytest
 from diagnostics.made_up import START, Star, flagged, series
@@ -8,7 +9,7 @@ from helpers import column, told
 
 import sbart_jax
 from sbart_jax.diagnostics.moon import sky_at
-from sbart_jax.pipeline.tabulate import light
+from sbart_jax.model import Contamination, log_posterior
 
 STAR = Star()
 COPIES = {1: (0.05, -3e3), 4: (0.01, 4e3), 8: (0.005, 9e3)}
@@ -55,14 +56,23 @@ def test_a_copy_that_passes_for_a_change_of_width_is_noted():
     result = run(exposures({4: (0.1, 900.0)}))
     (noted,) = result.findings[result.findings["kind"] == "wide_lines"]
     assert noted["bjd"] == column(result, "bjd")[4]
-    moved = column(result)[4] - column(result)[CLEAN].mean()
-    assert 0.3 * moved < noted["size"] < moved
+    # The effect on the RV is unknown, so none is claimed.
+    assert not np.ma.filled(noted["size"], np.nan) > 0
+    assert told(result, "1 exposure has unusually broad lines")
     assert "wide_lines" not in fitted().findings["kind"]
 
 
-def test_clean_exposures_are_not_measured_again(monkeypatch):
-    monkeypatch.setattr(light, "measure", None)
-    assert not flagged(run(exposures({})))
+def test_the_terms_of_the_likelihoods_reproduce_every_velocity(x64):
+    found = sbart_jax.likelihoods(exposures(), tellurics="none")
+    rv, rv_err = column(fitted()), column(fitted(), "rv_err")
+    for row, (bjd, likelihood) in enumerate(found.items()):
+        terms, best = found.terms[bjd], found.best_fit[bjd]
+        assert [type(term) for term in terms] == ([Contamination] if row in LIT else [])
+        grid = rv[row] + rv_err[row] * np.linspace(-3, 3, 601)
+        density = jax.vmap(lambda v: log_posterior(best | {"rv": v}, likelihood, terms=terms))  # noqa: B023
+        # The reported RV of a contaminated exposure is a mean over the second spectrum's offset.
+        within = 0.5 if row in LIT else 0.01
+        assert grid[density(grid).argmax()] == pytest.approx(rv[row], abs=within * rv_err[row])
 
 
 def test_a_few_clean_exposures_make_the_template():

@@ -21,7 +21,7 @@ from dataclasses import replace
 import jax, sbart_jax
 from sbart_jax.support.compute import choose_compute
 from sbart_jax.core import blocks
-from sbart_jax.pipeline import align, batches, measure
+from sbart_jax.pipeline import batches, first_pass, second_pass
 
 blocks.on_cpu = lambda: False  # the layout that accelerators get
 batch = choose_compute(sbart_jax.Settings(), 1).stack([1.0])
@@ -44,14 +44,14 @@ def counting(name, function):
 for name in ("device_put", "device_get", "block_until_ready"):
     setattr(jax, name, counting(name, getattr(jax, name)))
 
-def watched(era, indices, work, label):
+def watched(era, indices, work, label, group):
     passes[label] = defaultdict(list, pixels=era.compute.batch * math.prod(era.shape))
     during.append(label)
-    outcomes = list(batches.stream(era, indices, work, label))
+    outcomes = list(batches.stream(era, indices, work, label, group))
     during.clear()
     return outcomes
 
-align.stream = measure.stream = watched
+first_pass.stream = second_pass.stream = watched
 rv = list(sbart_jax.run(sys.argv[1], batch_size=2).table["rv"])
 print(json.dumps([len(batch.sharding.device_set), rv, passes]))
 """
@@ -69,7 +69,7 @@ def sharded(clean_folder):
 
 @pytest.mark.slow
 def test_an_exposure_is_uploaded_once_a_pass_and_little_comes_back(sharded):
-    assert list(sharded[2]) == ["aligning", "measuring"]
+    assert list(sharded[2]) == ["first pass", "second pass"]
     for counts in sharded[2].values():
         # Wavelength, flux, error and mask.
         exposures = counts["pixels"] * (8 + 4 + 4 + 1)

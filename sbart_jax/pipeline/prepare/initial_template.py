@@ -16,8 +16,8 @@ from ...template import smooth
 from ...template.coarse import CoarseSearch
 from ...template.noise import MeasuredNoise, ResidualPair, measure_noise
 from ...template.record import Knots
-from ..align import Frame, known_coefficients
 from ..era import Era
+from ..first_pass import Frame, known_coefficients
 
 _MEDIAN_EFFICIENCY = 0.7
 _LIGHTER = 30  # Each exposure is smoothed less than would suit it alone, as more follows.

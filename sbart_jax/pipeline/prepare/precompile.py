@@ -1,4 +1,4 @@
-"""Compiling the later steps' kernels from shapes alone, while the seed is made."""
+"""Compiling the kernels of both passes from shapes alone, while the initial template is made."""
 
 from dataclasses import replace
 
@@ -6,31 +6,37 @@ import numpy as np
 
 from ...core.placement import Curve, Selection
 from ...core.smoothing import SmoothnessPrior, equations, posterior
+from ...diagnostics.residuals import summarise
 from ...indicators.line_indices import bands
+from ...inference.map_fit import fit_velocity
 from ...spectra.pixels import Pixels
 from ...support.compute import Compute
 from ...template.smooth import knots_for
-from ..batches import load, modes_of, place_batch
+from ..batches import load
 from ..era import Era
-from ..measure.summaries import examine
+from ..fit import DeviceTemplate, Setup, place_batch
+from ..second_pass import indicator_sums
 
 
 def precompile(era: Era, example: Pixels) -> None:
-    """A wrong guess costs only time."""
+    """Start compiling for exposures like `example`. A wrong guess of a shape costs only time."""
 
     def work(compute: Compute) -> None:
-        dry, knots = replace(era, compute=compute), knots_for(example, 0.0, era.resolution, 0.0)
+        dry_run = replace(era, compute=compute)
+        knots = knots_for(example, 0.0, era.resolution, 0.0)
         spline = np.empty((len(knots.origin), knots.size))
-        spectra, all_good = load(dry, {0: example}).spectra, Selection(example.good, example.good)
+        spectra = load(dry_run, {0: example}).spectra
         prior = SmoothnessPrior(knots.origin, np.empty_like(spline, np.float32))
         grid, curve, prior, where = compute.stack(
             [(knots.grid(), Curve(spline, spline), prior, bands(example.log_wavelength, 0.0))]
         )
-        likelihood, comparison = place_batch(dry, spectra, [all_good], grid, curve, [0.0], [0.0])
-        terms = compute.call(
-            equations, spectra, grid, likelihood.start, comparison.continuum, knots=knots.size
-        )
-        compute.call(posterior, terms.band, prior, curve.coefficients, terms)
-        compute.call(examine, likelihood, modes_of(dry, likelihood).rv, spectra, where)
+        template = DeviceTemplate(grid, curve, 0.0)
+        setup = Setup(0.0, 0.0, Selection(example.good, example.good))
+        likelihood, comparison = place_batch(dry_run, spectra, template, [setup])
+        rv = compute.call(fit_velocity, likelihood, likelihood.start).rv
+        compute.call(summarise, likelihood, rv)
+        sums = compute.call(equations, spectra, grid, rv, comparison.continuum, knots=knots.size)
+        compute.call(posterior, sums.band, prior, curve.coefficients, sums)
+        compute.call(indicator_sums, likelihood, rv, spectra, where)
 
     era.compute.precompile(work)

@@ -15,8 +15,8 @@ from ...template.line_width import line_width
 from ...template.recipe import Recipe, as_response
 from ...template.smooth import pixel_step
 from ..acceptance import LOW_SNR, TOO_FAINT
-from ..align import Frame, known_coefficients
 from ..era import Era, NoUsableExposure, ranked
+from ..first_pass import Frame, known_coefficients
 from .initial_template import Match, make_initial_template, match
 from .precompile import precompile
 from .response import NARROWEST, with_learnt_response

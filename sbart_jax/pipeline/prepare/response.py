@@ -13,8 +13,9 @@ from ...support.constants import SPEED_OF_LIGHT
 from ...support.findings import Finding, note
 from ...template.recipe import Trend
 from ...template.response import Binned, bin_size, binned, learn_response
-from ..align import Frame, Placed, align
 from ..era import Era
+from ..first_pass import Frame, first_pass
+from ..fit import Fit
 
 NARROWEST = 14e3  # m/s: lines at least this wide need the response
 _MOST_EXPOSURES, _FEWEST_EXPOSURES = 16, 3
@@ -30,20 +31,18 @@ def with_learnt_response(
     pixel = SPEED_OF_LIGHT * seed.knots.step * seed.knots.size / era.shape[1]
     size, exposures = bin_size(pixel, line_width), dict[int, Binned]()
 
-    def take(placed: Placed) -> list[Binned | None]:
-        batch = unstack(placed.spectra._replace(use=placed.comparison.kept), len(placed.indices))
+    def take(indices: list[int], fit: Fit) -> list[Binned | None]:
+        batch = unstack(fit.spectra._replace(use=fit.comparison.kept), len(indices))
         return [
-            None
-            if isinstance(found, str) or not np.isfinite(found.rv_err)
-            else binned(spectrum, found.rv, size)
-            for found, spectrum in zip(placed.outcomes, batch, strict=True)
+            None if found.rejection or np.isnan(found.rv) else binned(spectrum, found.rv, size)
+            for found, spectrum in zip(fit.measurements, batch, strict=True)
         ]
 
     def add(index: int, taken: Binned | None) -> None:
         if taken:
             exposures[index] = taken
 
-    align(era, [by_berv[k] for k in spread], seed, take, add)
+    first_pass(era, seed, {by_berv[k]: () for k in spread}, take, add)
     places = [np.median(each.log_wavelength) for each in exposures.values()]
     if len(places) < _FEWEST_EXPOSURES or SPEED_OF_LIGHT * np.ptp(places) < _LEAST_MOVEMENT:
         return era, []

@@ -21,8 +21,8 @@ from ...support.findings import Finding, note, warning
 from ...support.settings import Settings
 from ...template.recipe import Recipe
 from ...template.template import Template
-from ..align import Frame
 from ..era import Era
+from ..first_pass import Frame
 from .telluric_mask import masked
 
 _INHERITED = (

@@ -9,8 +9,8 @@ from ...inference.estimate import Estimate, failure
 from ...support.findings import Finding
 from ...support.settings import Settings
 from ...support.statistics import weighted_mean
-from ..build.plan import choose_orders
-from ..measure import Measured
+from ..plan import choose_orders
+from ..second_pass import Measured
 
 _FEWEST_IN_TEMPLATE = 3
 

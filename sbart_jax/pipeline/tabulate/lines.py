@@ -7,7 +7,7 @@ import numpy as np
 
 from ...support.columns import Columns, joined, rounded, where
 from ...tables.lines import HEADER, LineTable, exposure_text, line_labels
-from ..measure import Lines
+from ..measurement import Lines
 
 _DEPTH_GROUPS = 5
 

@@ -23,10 +23,10 @@ from ...support.settings import Settings
 from ...support.version import __version__
 from ...tables.findings import finding_columns, flags_column, texts_of, with_fitting_advice
 from ...tables.storage import save_rejections
-from ..measure import Measured
+from ..diagnose import Diagnosis
+from ..second_pass import Measured
 from .causes import by_cause
 from .cautions import cautions
-from .diagnose import Diagnosis
 from .estimates import estimate
 from .lines import line_tables
 from .rows import Row, make_rows

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...atmosphere.fit import TelluricFit
 from ...atmosphere.transmittance import TelluricParameters
+from ...core.contamination import FRACTION, OFFSET
 from ...diagnostics.drift import drift_errors
 from ...indicators.order_indicators import OrderValues
 from ...indicators.registry import ORDER_INDICATORS, indicator_columns
@@ -20,7 +21,7 @@ from ...support.constants import SPEED_OF_LIGHT
 from ...support.errors import InputError
 from ...support.estimators import ESTIMATORS
 from ...support.nights import guess_longitude, night_of
-from ..measure import Measured
+from ..second_pass import Measured
 from .lines import LineRow
 from .secular import secular_shift
 
@@ -78,8 +79,12 @@ def make_rows(
             **{name: column[position] for name, column in diagnosed.items()},
         }
         last = {"flags": "", "file": meta.file}  # The flags wait until all findings are known.
-        for name in own.keys() & (values | last):
-            raise InputError(f"a term's parameter needs a name that no column has, unlike {name!r}")
+        # A term may take over the columns of contamination, which is then not fitted twice.
+        for name in (own.keys() & (values | last)) - {FRACTION, OFFSET}:
+            raise InputError(
+                f"terms: the parameter name {name!r} is already a column of the result. Choose "
+                "another name."
+            )
         values |= own | _method_columns(measured.plan.era.settings.method, estimate) | last
         lines = None
         if spooled := measured.measurements[index].lines:
@@ -128,12 +133,12 @@ def _fit_columns(measured: Measured, index: int, estimate: Estimate) -> dict[str
     found, used = measured.measurements[index], measured.plan.orders[index]
     has_velocity = math.isfinite(estimate.mean[0])
     with np.errstate(divide="ignore"):
-        photon_limit = SPEED_OF_LIGHT / np.sqrt(found.tally.photon_information[used].sum())
+        photon_limit = SPEED_OF_LIGHT / np.sqrt(found.counts.photon_information[used].sum())
     return {
-        "reduced_chi2": found.reduced_chi2 if has_velocity else math.nan,
+        "reduced_chi2": found.reduced_chi2(used) if has_velocity else math.nan,
         "photon_limit": float(photon_limit) if has_velocity else math.nan,
         "n_orders": int(used.sum()),
-        "n_outliers": int(found.tally.outliers.sum()),
+        "n_outliers": int(found.counts.outliers.sum()),
         "in_template": int(found.in_template),
     }
 

@@ -3,54 +3,54 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from ...diagnostics.binary import on_binary
-from ...diagnostics.gas_cell import on_gas_cell
-from ...diagnostics.inputs import DiagnosticInputs
-from ...diagnostics.residuals import Residuals
-from ...diagnostics.screening import excluded_exposures, run_diagnostics, unreliable_exposures
-from ...support.columns import Columns
-from ...support.constants import SPEED_OF_LIGHT
-from ...support.findings import Finding, subjects
-from ..inputs import Group
-from ..measure import Measured
-from ..store import Store
-from .estimates import why_none
-from .rows import nights
-from .secular import secular_shift
+from ..diagnostics.binary import on_binary
+from ..diagnostics.gas_cell import on_gas_cell
+from ..diagnostics.inputs import DiagnosticInputs
+from ..diagnostics.screening import run_diagnostics, unreliable_exposures
+from ..support.columns import Columns
+from ..support.constants import SPEED_OF_LIGHT
+from ..support.findings import Finding, subjects
+from .inputs import Group
+from .second_pass import Measured
+from .store import Store
+from .tabulate.estimates import why_none
+from .tabulate.rows import nights
+from .tabulate.secular import secular_shift
 
-_EXAMPLES = 8
+_EXAMPLES = 8  # spectra, evenly through the series, which catch a binary at several phases
 
 
 class Diagnosis(NamedTuple):
-    """
+    """What the diagnostics found in an era.
+
     Attributes:
-        columns: (exposures,), for rvs.csv.
-        unreliable: The exposures whose spectrum has a fault.
-        excluded_exposures: Those that the template had better do without.
+        columns: The (exposures,) columns that they add to rvs.csv.
+        unreliable: The indices of the exposures whose spectrum has a fault.
+        inputs: What the diagnostics were given.
     """
 
     findings: list[Finding]
     columns: Columns
     unreliable: list[int]
-    excluded_exposures: list[int]
-    evidence: DiagnosticInputs
+    inputs: DiagnosticInputs
 
 
 def diagnose(measured: Measured, rate: float) -> Diagnosis:
-    """It rests on Laplace's velocities under any method. `rate` is the secular acceleration."""
-    evidence = _evidence(measured, rate)
-    findings, columns = run_diagnostics(evidence)
-    unreliable, chosen = (
-        np.compress(choose(evidence, findings), list(measured.measurements)).tolist()
-        for choose in (unreliable_exposures, excluded_exposures)
-    )
-    return Diagnosis(findings, columns, unreliable, chosen, evidence)
+    """Run all diagnostics. `rate` is the secular acceleration in m/s per year.
+
+    They use the RVs of Laplace's approximation, whichever method gives the final ones.
+    """
+    inputs = diagnostic_inputs(measured, rate)
+    findings, columns = run_diagnostics(inputs)
+    unreliable = np.compress(unreliable_exposures(inputs, findings), list(measured.measurements))
+    return Diagnosis(findings, columns, unreliable.tolist(), inputs)
 
 
 def diagnose_spectra(group: Group, store: Store) -> list[Finding]:
-    """What the spectra show by themselves, so also where no template could be made of them."""
+    """Return what the spectra show by themselves, which needs no template."""
     metas = [group.sources[index].meta for index in group.wanted]
     places = np.unique(np.linspace(0, len(metas) - 1, _EXAMPLES).astype(int))
     loaded = {place: store.pixels(group.wanted[place]) for place in places}
@@ -59,7 +59,8 @@ def diagnose_spectra(group: Group, store: Store) -> list[Finding]:
     return findings + on_gas_cell(list(examples), list(examples.values()))
 
 
-def _evidence(measured: Measured, rate: float) -> DiagnosticInputs:
+def diagnostic_inputs(measured: Measured, rate: float) -> DiagnosticInputs:
+    """Gather the measurements of either pass into arrays."""
     plan, measurements = measured
     template, found = plan.template, list(measurements.values())
     metas = [plan.era.metas[index] for index in measurements]
@@ -71,7 +72,7 @@ def _evidence(measured: Measured, rate: float) -> DiagnosticInputs:
         metas=metas,
         rv=valid * [each.rv for each in found],
         rv_err=valid * [each.rv_err for each in found],
-        reduced_chi2=np.array([each.reduced_chi2 for each in found]),
+        reduced_chi2=np.array([m.reduced_chi2(plan.orders[i]) for i, m in measurements.items()]),
         used=used,
         common=plan.common,
         absolute=template.absolute,
@@ -83,6 +84,6 @@ def _evidence(measured: Measured, rate: float) -> DiagnosticInputs:
         water=np.array([each.columns.get("water", math.nan) for each in found]),
         order_rv=np.array([each.orders.rv for each in found]),
         order_information=used * np.array([each.orders.information for each in found]),
-        residuals=Residuals(*map(np.array, zip(*(each.residuals for each in found), strict=True))),
+        residuals=jax.tree.map(lambda *rows: np.array(rows), *(each.residuals for each in found)),
         knot=template.knots.step * SPEED_OF_LIGHT,
     )
