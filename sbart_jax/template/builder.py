@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -85,7 +85,7 @@ class Builder(ABC):
         """Return whether the sums include this fold."""
         return fold in self.sums or not self.by_fold
 
-    def with_folds(self, folds: Collection[int]) -> Self:
+    def with_folds(self, folds: Collection[int]) -> "Builder":
         """Return an independent copy. If the folds are kept apart, it has only the given ones."""
         other = copy.copy(self)
         other.sums = {k: own for k, own in self.sums.items() if k in folds or not self.by_fold}

@@ -144,7 +144,7 @@ def test_moonlight_that_cannot_be_seen_widens_the_error():
     assert np.flatnonzero(column(result, "moon_err")).tolist() == [row]
     widened = np.hypot(column(without, "rv_err"), column(result, "moon_err"))
     np.testing.assert_allclose(column(result, "rv_err"), widened, rtol=1e-3)
-    assert told(result, "may hold moonlight")
+    assert told(result, "may contain undetected moonlight")
 
 
 def test_moonlight_within_the_cores_is_fitted_at_its_known_offset():
