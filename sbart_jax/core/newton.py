@@ -109,10 +109,10 @@ def maximise_in_box(
 ) -> BoxMaximum:
     """Find a local maximum of a log-density between `low` and `high`, by Newton's method.
 
-    The curvature of a Gaussian with the box's variance is added to the Hessian. A direction that
-    the data do not constrain then gets the width of a uniform density over the box.
+    A direction that the data do not constrain gets the variance of a uniform density over the box.
     """
-    of_box = jnp.diag(12 / (high - low) ** 2)
+    box_sigma = (high - low) / 12**0.5
+    of_box = jnp.diag(box_sigma**-2)  # This also keeps the steps finite.
 
     def advance(state: tuple) -> tuple:
         x, _, _, _, steps, _ = state
@@ -144,7 +144,10 @@ def maximise_in_box(
     x, value, curvature, converged, _, _ = jax.lax.while_loop(
         lambda state: ~state[-1], advance, first
     )
-    return BoxMaximum(x, value, _absolute_inverse(curvature)[0], jnp.asarray(converged))
+    precisions, directions = jnp.linalg.eigh((curvature - of_box) * jnp.outer(box_sigma, box_sigma))
+    directions = box_sigma[:, None] * directions
+    covariance = directions / jnp.maximum(jnp.abs(precisions), 1) @ directions.T
+    return BoxMaximum(x, value, covariance, jnp.asarray(converged))
 
 
 def _taylor_terms(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:

@@ -168,6 +168,7 @@ class OrderShifts(Term):
         return prediction.moved(parameters["shift"][prediction.index])
 
 
+@pytest.mark.slow
 def test_a_vector_parameter_has_one_posterior_density_and_a_dense_covariance():
     likelihood, shift = toy(0, orders=8), np.linspace(-10, 10, 8)
     singles = [

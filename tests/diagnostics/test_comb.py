@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from diagnostics.made_up import Star, pixels, series
-from helpers import C, column
+from helpers import C, column, told
 from scipy.ndimage import gaussian_filter1d
 
 import sbart_jax
@@ -59,12 +59,12 @@ def test_a_comb_is_removed():
     rv = column(result)
     assert np.std(rv / column(result, "rv_err") - np.mean(rv / column(result, "rv_err"))) < 1.5
     assert result.verdict[0] == "Verdict: no fault found in 10 exposures."
-    assert "15.0 GHz apart. It was fitted and removed" in " ".join(result.notices)
+    assert told(result, "15.0 GHz apart") and told(result, "The comb was fitted and removed")
 
 
-def test_a_comb_that_stays_puts_the_era_in_doubt_by_its_size():
+def test_a_comb_that_stays_is_a_warning_with_its_size():
     result = sbart_jax.run(leaking(), tellurics="none", method="classical")
     (size,) = result.findings["size"][result.findings["kind"] == "comb"]
     assert np.std(column(result)) == pytest.approx(size, rel=0.4)
     assert size > 10 * np.median(column(result, "rv_err"))
-    assert "hold a comb" in " ".join(result.verdict)
+    assert "The comb was not removed" in " ".join(result.verdict)
