@@ -1,10 +1,11 @@
-"""Nightly zero points: what the stars observed in one night have in common (the paper's 5.2.5)."""
+"""Nightly zero points (NZPs): the RV shift common to a night's stars (Silva et al. 2022, 5.2.5)."""
 
 import json
 import math
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,32 +14,34 @@ import numpy as np
 from astropy.table import Table
 
 from ..results.result import Result
+from ..results.rv_tables import RVTable, read_rv_tables, with_era_dates
 from ..spectra.exposure import Rejection
 from ..spectra.instruments.spectrographs import INSTRUMENTS, SITES
 from ..spectra.times import era_starts
-from ..support.atomic import replacing_files
 from ..support.columns import as_table, from_rows, rejection_columns, rounded, write_csv
 from ..support.errors import InputError
 from ..support.log import log
 from ..support.nights import night_of
 from ..support.options import suggestion
+from ..support.output_folder import OutputFolder
 from ..support.text import file_safe, number
-from .rv_tables import Series, read_series
+from ..support.wording import plural
 
 _FORMAT_VERSION = 1
+_RECORD = "nzp.json"
 
 
 @dataclass(frozen=True, eq=False)
 class ZeroPoints:
-    """What `nightly_zero_points` found. Velocities are in m/s.
+    """The nightly zero points that `nightly_zero_points` measured. RVs are in m/s.
 
     Attributes:
         table: For each night and era: `bjd`, `nzp`, `nzp_err`, `n_stars`, `instrument`, `night`.
         eras: For each `instrument`: `n_nights`, and the zero points' weighted `scatter`.
         corrected: Each star's series less the zero point of the *other* stars, which `nzp` and
-            `nzp_err` give. Where too few others were seen they are NaN, and the point stays.
+            `nzp_err` give. Where too few others were seen they are NaN, and the RV is unchanged.
         rejected: The `file` and `reason` of each table or star that sets no zero point.
-        notices: What users should know.
+        notices: Messages about the inputs.
     """
 
     table: Table
@@ -54,15 +57,20 @@ class ZeroPoints:
         tables = {"nzp": self.table, "nzp_eras": self.eras, "nzp_rejected": self.rejected}
         if corrected:
             tables |= {f"corrected_{file_safe(name)}": own for name, own in self.corrected.items()}
-        with replacing_files(Path(folder), overwrite=overwrite) as staging:
+        record = {"format_version": _FORMAT_VERSION, **self.table.meta, "notices": self.notices}
+        output = OutputFolder(Path(folder), _RECORD, _unlisted_files(Path(folder), tables))
+        with output.replace(record, overwrite=overwrite) as staging:
             for name, table in tables.items():
                 write_csv(table.columns, staging / f"{name}.csv")
-            (staging / "nzp.json").write_text(
-                json.dumps(
-                    {"format_version": _FORMAT_VERSION, **self.table.meta, "notices": self.notices},
-                    indent=1,
-                )
-            )
+
+
+def _unlisted_files(folder: Path, tables: Iterable[str]) -> tuple[str, ...]:
+    """Return the files to replace in an output of a release whose nzp.json listed no files."""
+    with suppress(OSError, ValueError, TypeError):
+        record = json.loads((folder / _RECORD).read_bytes())
+        if "layout" not in record and {"format_version", "min_stars"} <= set(record):
+            return _RECORD, *(f"{name}.csv" for name in tables)
+    return ()
 
 
 def nightly_zero_points(
@@ -74,9 +82,10 @@ def nightly_zero_points(
     era_dates: Iterable[str] = (),
     rv_unit: str | None = None,
 ) -> ZeroPoints:
-    """Centre each star in each era, take its median of each night, and average over the stars.
+    """Measure the instrument's zero point in each night from the RVs of several quiet stars.
 
-    A zero point's error is the larger of the propagated error and the stars' scatter that night.
+    Each star is centred in each era. A night's zero point is the weighted mean of the stars' median
+    RVs in that night. Its error is the larger of the propagated error and the stars' scatter.
 
     Args:
         tables: One star each: results, tables with `bjd`, `rv` and `rv_err`, result or survey
@@ -90,7 +99,7 @@ def nightly_zero_points(
     """
     longitude = _longitude(site)
     if min_stars < 1 or rv_unit not in (None, "m/s", "km/s"):
-        raise InputError("min_stars must be 1 or more, and rv_unit m/s or km/s")
+        raise InputError("--min-stars must be 1 or more, and --rv-unit must be m/s or km/s")
     notices: list[str] = []
     stars, rejected = _read_all(tables, rv_unit, notices)
     starts = era_starts(era_dates)
@@ -101,11 +110,12 @@ def nightly_zero_points(
             bjd, rv, rv_err = (values[series.instrument == era] for values in series[1:4])
             rv, night = rv - np.average(rv, weights=rv_err**-2), night_of(bjd, longitude)
             if len(set(night)) == 1:
-                rejected.append(Rejection(name, f"one night in {era}: centring leaves no signal"))
+                rejected.append(Rejection(name, f"not used in {era}, where it has only one night"))
             elif max_scatter is not None and rv.std() > max_scatter:
-                rejected.append(
-                    Rejection(name, f"variable: scatters by {rv.std():.1f} m/s in {era}")
+                reason = (
+                    f"not used in {era}: its scatter of {rv.std():.1f} m/s is above --max-scatter"
                 )
+                rejected.append(Rejection(name, reason))
             else:
                 for each in np.unique(night):
                     nights[each, era][name] = np.median(
@@ -119,7 +129,8 @@ def nightly_zero_points(
     if not rows:
         reasons = "".join(f"\n  {file}: {reason}" for file, reason in rejected[:10])
         raise InputError(
-            f"no night has {min_stars} of the {len(stars)} stars that were read{reasons}"
+            f"no night has {min_stars} stars, among {plural(len(stars), 'star')} read. Give more "
+            f"tables, or a lower --min-stars{reasons}"
         )
     names = ("bjd", "nzp", "nzp_err", "n_stars", "instrument", "night")
     columns = rounded(from_rows(names, rows))
@@ -148,43 +159,38 @@ def _longitude(site: str | float) -> float:
 
 def _read_all(
     tables: Any, rv_unit: str | None, notices: list[str]
-) -> tuple[dict[str, Series], list[Rejection]]:
+) -> tuple[dict[str, RVTable], list[Rejection]]:
     single = isinstance(tables, str | os.PathLike | Result | Table | Mapping)
-    stars: dict[str, Series] = {}
+    stars: dict[str, RVTable] = {}
     rejected = []
     seen: dict[tuple[bytes, bytes], str] = {}
     for source in [tables] if single else tables:
-        for found in read_series(source, rv_unit, notices):
+        for found in read_rv_tables(source, rv_unit, notices):
             if isinstance(found, Rejection):
                 rejected.append(found)
-            elif (content := (found.bjd.round(5).tobytes(), found.rv.round(3).tobytes())) in seen:
+                continue
+            content = found.bjd.round(5).tobytes(), found.rv.round(3).tobytes()
+            if content in seen:
                 rejected.append(Rejection(found.name, f"the same series as {seen[content]}"))
-            else:
-                name = seen[content] = (
-                    found.name if found.name not in stars else f"{found.name}_{len(stars)}"
-                )
-                stars[name] = found
+                continue
+            name = f"{found.name}_{len(stars)}" if found.name in stars else found.name
+            seen[content], stars[name] = name, found
     return stars, rejected
 
 
-def _with_eras(series: Series, longitude: float, starts: list[tuple[float, str]]) -> Series:
-    """A table that names no era gets those of the site's spectrograph."""
+def _with_eras(series: RVTable, longitude: float, starts: list[tuple[float, str]]) -> RVTable:
+    """Give rows that name no era those of the site's spectrograph, and apply the user's dates."""
     known = [each.eras for each in INSTRUMENTS.values() if abs(each.longitude - longitude) < 0.1]
     eras = known[0] if known else (("all", -math.inf),)
-    names = [
-        "_".join(
-            [
-                name or [era for era, start in eras if bjd >= start][-1],
-                *[label for start, label in starts if bjd >= start][-1:],
-            ]
-        )
-        for bjd, name in zip(series.bjd, series.instrument, strict=True)
-    ]
-    return series._replace(instrument=np.array(names, str))
+    names = series.instrument.tolist()
+    for era, start in eras:
+        for row in np.flatnonzero((series.instrument == "") & (series.bjd >= start)):
+            names[row] = era
+    return with_era_dates(series._replace(instrument=np.array(names, str)), starts)
 
 
 def _zero_point(points: list[np.ndarray]) -> tuple[float, float, float]:
-    """Date, zero point and error, from each star's (date, velocity, error) of one night."""
+    """Return a night's date, zero point and error, from each star's (date, RV, error)."""
     bjd, rv, rv_err = np.transpose(points)
     weight = rv_err**-2
     scatter = rv.std(ddof=1) if len(rv) > 1 else 0.0
@@ -212,7 +218,7 @@ def _era_scatter(table: Table) -> Table:
     )
 
 
-def _corrected(name: str, series: Series, nights: dict, longitude: float, min_stars: int) -> Table:
+def _corrected(name: str, series: RVTable, nights: dict, longitude: float, min_stars: int) -> Table:
     keys = list(zip(night_of(series.bjd, longitude), series.instrument, strict=True))
     by_night = {}
     for key in set(keys):

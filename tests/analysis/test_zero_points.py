@@ -5,8 +5,8 @@ from helpers import as_people_save, centred
 
 from sbart_jax import InputError
 from sbart_jax.analysis import nightly_zero_points
-from sbart_jax.analysis.rv_tables import read_series
 from sbart_jax.cli import main
+from sbart_jax.results.rv_tables import read_rv_tables
 
 
 def survey(stars=8, nights=60, noise=0.3):
@@ -93,7 +93,7 @@ def test_a_star_does_not_correct_itself(tmp_path):
 def test_tables_however_saved(tmp_path, text):
     for saved in as_people_save(text):
         (tmp_path / "star.dat").write_bytes(saved)
-        (series,) = read_series(tmp_path / "star.dat", None, [])
+        (series,) = read_rv_tables(tmp_path / "star.dat", None, [])
         expected = [[2455000.75, 2455001.75], [-1.5, 2.25], [0.5, 0.75]]
         np.testing.assert_allclose(series[1:4], expected, rtol=0, atol=1e-9)
 
@@ -102,7 +102,7 @@ def test_own_results_are_read_and_bad_tables_listed(clean, tmp_path):
     clean.save(tmp_path / "result")
     (rdb,) = clean.export(tmp_path, "rdb")
     for source in (clean, tmp_path / "result", tmp_path / "result/rvs.csv", rdb):
-        (series,) = read_series(source, None, [])
+        (series,) = read_rv_tables(source, None, [])
         np.testing.assert_array_equal(series.rv, clean.table["rv"])
     (tmp_path / "bad.dat").write_text("2455000.7 1 1\n2455001.7 x 1\n")
     found = nightly_zero_points([*survey()[1], tmp_path / "bad.dat"], site="lasilla")
