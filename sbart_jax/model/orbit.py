@@ -1,4 +1,4 @@
-"""A worked model of a series: planets, with an offset and a jitter for each era."""
+"""Keplerian orbits, and a numpyro model of them with an offset and a jitter for each era."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,8 +12,10 @@ from jax.typing import ArrayLike
 
 from ..core.doppler import require_float64
 from ..support.errors import InputError
+from .period_ranges import narrow_to_best_peaks
 
 _ECCENTRICITY_BETA = 3
+_HIGHEST_ECCENTRICITY = 0.999  # The derivatives of an orbit diverge at 1.
 _SCORE_SHARES = 1e-3, 1.0
 
 
@@ -25,12 +27,14 @@ def keplerian(
     omega: ArrayLike,
     periastron: ArrayLike,
 ) -> Array:
-    """The star's velocity, m/s, with jaxoplanet's solver of Kepler's equation. It broadcasts.
+    """Return the star's RV in m/s, K [cos(ν + ω) + e cos ω]. The arguments broadcast.
+
+    The true anomaly ν comes from jaxoplanet's solver of Kepler's equation.
 
     Args:
         bjd: The dates.
-        period: Days.
-        amplitude: The semi-amplitude K, m/s.
+        period: In days.
+        amplitude: The semi-amplitude K in m/s.
         eccentricity: From 0 to below 1.
         omega: The argument of periastron of the star's orbit, radians.
         periastron: A date of periastron.
@@ -43,6 +47,30 @@ def keplerian(
     return amplitude * ((cosine + eccentricity) * jnp.cos(omega) - sine * jnp.sin(omega))
 
 
+def orbit_from_vectors(
+    period: Any, phase_vector: Any, shape_vector: Any | None, beta: Any
+) -> dict[str, Array]:
+    """Return the arguments of `keplerian` from two (..., 2) vectors with unit Gaussian priors.
+
+    The length of `phase_vector` is the amplitude, and its direction is the mean longitude at time
+    0. The direction of `shape_vector` is ω, and its length gives e the prior Beta(1, `beta`).
+    Without `shape_vector` the orbit is circular, with ω = π/2 so that periastron is conjunction.
+    """
+    amplitude, longitude = _polar(phase_vector)
+    if shape_vector is None:
+        eccentricity, omega = jnp.zeros_like(amplitude), jnp.full_like(amplitude, jnp.pi / 2)
+    else:
+        radius, omega = _polar(shape_vector)
+        eccentricity = jnp.minimum(-jnp.expm1(-(radius**2) / (2 * beta)), _HIGHEST_ECCENTRICITY)
+    return {
+        "period": jnp.asarray(period),
+        "amplitude": amplitude,
+        "eccentricity": eccentricity,
+        "omega": omega,
+        "periastron": (omega - longitude) / (2 * jnp.pi) * period,
+    }
+
+
 def keplerian_model(
     series: Any,
     period: tuple[float, float] | Sequence[tuple[float, float]],
@@ -52,11 +80,15 @@ def keplerian_model(
     trend: int = 0,
     scores: bool = False,
 ) -> None:
-    """A numpyro model of one orbit or several, fitted to the likelihoods of a `Series`.
+    """A numpyro model of one orbit or several, fitted to a `Series` or a `Result`.
 
     It records the arguments of `keplerian` under their names, and `offset` and `jitter` (m/s) for
     each era in alphabetical order. The angles are drawn as the directions of the Gaussian vectors
     `phase_vector` and `shape_vector`, so that no sampler meets a seam at 2π.
+
+    NUTS and guides cannot cross from one periodogram peak to another. So a range of periods is
+    narrowed to its most probable peak, if that peak is significant. A warning is logged if another
+    peak is nearly as probable, or if the range holds several peaks and none is significant.
 
     | Parameter | Prior |
     | --- | --- |
@@ -70,12 +102,11 @@ def keplerian_model(
     | `score_weights` | Normal of `scale` × `score_share`, which is log-uniform from 0.001 to 1 |
 
     Args:
-        series: From `sbart_jax.series`.
-        period: Its lowest and highest value, days. Keep to one peak of the periodogram: NUTS and
-            guides do not cross from one to another. Give a list of ranges for several planets:
-            each site of the orbit then has one value a planet.
-        scale: m/s. By default twice the larger of the velocities' scatter and their median error.
-        centre: m/s, one value or one an era. By default each era's weighted mean velocity.
+        series: A `Series`, or a `Result`, whose RVs are taken to have Gaussian errors.
+        period: The lowest and highest period in days. Give a list of ranges for several planets:
+            each site of the orbit then has one value for each planet.
+        scale: In m/s. The default is twice the larger of the RVs' scatter and their median error.
+        centre: In m/s, one value or one for each era. The default is each era's weighted mean RV.
         trend: The degree of a polynomial in days from the mean date. The site `trend` has its
             coefficients from the linear one on, in m/s per day to their power.
         scores: Whether the velocities also follow `series.scores`. The site `score_weights` has
@@ -84,6 +115,8 @@ def keplerian_model(
     import numpyro
     import numpyro.distributions as dist
 
+    if not hasattr(series, "log_likelihood"):
+        series = series.as_gaussian()
     require_float64(series.bjd, "bjd")
     ranges = _period_ranges(period)
     if not isinstance(trend, int | np.integer) or trend < 0:
@@ -98,33 +131,32 @@ def keplerian_model(
     unit = usual if scale is None else scale
 
     planets = ranges.shape[:-1]
-    days: Any = numpyro.sample("period", dist.LogUniform(*ranges.T).to_event(len(planets)))
-    length, longitude = _polar(_gaussian("phase_vector", *planets, 2))
-    radius, omega = _polar(_gaussian("shape_vector", *planets, 2))
-    # The mean longitude is that at the middle date, where it depends least on the period.
-    middle, since_periastron = series.bjd.mean(), (longitude - omega) / (2 * jnp.pi) * days
-    orbit = {
-        "amplitude": unit * length,
-        "eccentricity": -jnp.expm1(-(radius**2) / (2 * _ECCENTRICITY_BETA)),
-        "omega": omega,
-    }
+    peaks = narrow_to_best_peaks(series, ranges, trend, scores)
+    days = numpyro.sample("period", dist.LogUniform(*peaks.T).to_event(len(planets)))
+    # The prior keeps the density of the whole range, so that evidences remain comparable.
+    numpyro.factor("peak_share", np.log(np.diff(np.log(peaks)) / np.diff(np.log(ranges))).sum())
+    vectors = _gaussian("phase_vector", *planets, 2), _gaussian("shape_vector", *planets, 2)
+    orbit = orbit_from_vectors(days, *vectors, _ECCENTRICITY_BETA)
+    orbit["amplitude"] *= unit
     offset = (means if centre is None else centre) + unit * _gaussian("level", len(names))
     jitter: Any = numpyro.sample(
         "jitter", dist.HalfNormal(unit / 2).expand([len(names)]).to_event()
     )
-    for name, value in (
-        orbit | {"periastron": middle - since_periastron, "offset": offset}
-    ).items():
-        numpyro.deterministic(name, value)
+    # Times count from the mean date, where the mean longitude depends least on the period.
+    middle = series.bjd.mean()
+    for name in ("amplitude", "eccentricity", "omega"):
+        numpyro.deterministic(name, orbit[name])
+    numpyro.deterministic("periastron", middle + orbit["periastron"])
+    numpyro.deterministic("offset", offset)
     time = (series.bjd - middle)[:, None]
-    rv = keplerian(time, days, **orbit, periastron=-since_periastron).sum(axis=1) + offset[era]
+    rv = keplerian(time, **orbit).sum(axis=1) + offset[era]
     if trend:
         powers = np.arange(1, trend + 1)
         terms = unit * _gaussian("trend_vector", trend) / jnp.abs(time).max() ** powers
         rv += time**powers @ numpyro.deterministic("trend", terms)
     if scores:
         regressors = in_era.T[:, :, None] * series.scores[:, None, :]
-        rv += _explained(regressors, series.rv - rv, jnp.hypot(series.rv_err, jitter[era]), unit)
+        rv += _activity_rv(regressors, series.rv - rv, jnp.hypot(series.rv_err, jitter[era]), unit)
     numpyro.factor("spectra", series.log_likelihood(rv, jitter[era]))
 
 
@@ -138,8 +170,8 @@ def _period_ranges(period: Any) -> np.ndarray:
     raise InputError(f"period must be (lowest, highest) in days, or a list of those, got {period}")
 
 
-def _explained(regressors: Any, rest: Array, error: Array, unit: Any) -> Array:
-    """The velocities that (exposures, eras, scores) regressors add, under one Gaussian prior.
+def _activity_rv(regressors: Any, residual: Array, error: Array, unit: Any) -> Array:
+    """Return the RVs that (exposures, eras, scores) regressors add, under one Gaussian prior.
 
     Their coefficients are drawn about the posterior that Gaussian errors would give. That is only
     a change of variables, so it is exact for any likelihood, and it leaves samplers no funnel.
@@ -148,16 +180,16 @@ def _explained(regressors: Any, rest: Array, error: Array, unit: Any) -> Array:
     import numpyro.distributions as dist
 
     share: Any = numpyro.sample("score_share", dist.LogUniform(*_SCORE_SHARES))
-    columns = unit * share * regressors.reshape(len(rest), -1)
+    columns = unit * share * regressors.reshape(len(residual), -1)
     whitened = columns / error[:, None]
     root = jnp.linalg.cholesky(whitened.T @ whitened + jnp.eye(columns.shape[1]))
     vector = _gaussian("score_vector", len(root))
-    pull = solve_triangular(root, whitened.T @ (rest / error), lower=True)
-    amounts = solve_triangular(root.T, pull + vector)
-    prior = (vector @ vector - amounts @ amounts) / 2 - jnp.log(root.diagonal()).sum()
+    projection = solve_triangular(root, whitened.T @ (residual / error), lower=True)
+    weights = solve_triangular(root.T, projection + vector)
+    prior = (vector @ vector - weights @ weights) / 2 - jnp.log(root.diagonal()).sum()
     numpyro.factor("score_prior", prior)
-    numpyro.deterministic("score_weights", unit * share * amounts.reshape(regressors.shape[1:]))
-    return columns @ amounts
+    numpyro.deterministic("score_weights", unit * share * weights.reshape(regressors.shape[1:]))
+    return columns @ weights
 
 
 def _gaussian(name: str, *shape: int) -> Any:

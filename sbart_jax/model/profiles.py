@@ -1,4 +1,4 @@
-"""Each exposure's log-likelihood as a function of its velocity alone, in a form that is cheap."""
+"""Each exposure's log-likelihood as a function of its RV alone, stored as a cubic spline."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ..core.arrays import Values
 ByExposure = Float[Values, " exposures"]
 Velocities = Float[Array, "*batch exposures"]
 
-_FINE = 8  # points a cell, for integrals
+_FINE = 8  # Points per cell, for integrals.
 # The trapezoid rule for a mean over a unit Gaussian. Even steps also resolve a second peak.
 _NODES = np.linspace(-6, 6, 41)
 _LOG_WEIGHTS = -(_NODES**2) / 2 - np.log(np.exp(-(_NODES**2) / 2).sum())
@@ -30,14 +30,14 @@ class Samples(NamedTuple):
 
 
 class Profiles(NamedTuple):
-    """Cubic splines that go on as falling parabolas. Each integrates to 1 over its cells.
+    """Log-likelihoods as cubic splines with parabolic tails. Each likelihood integrates to 1.
 
     Attributes:
         low: Where the first cell begins, m/s.
         step: The length of a cell, m/s.
         pieces: The lower tail, each cell and the upper tail, as polynomials in steps from the
             piece's start, with the constant first. The lower tail counts from `low`.
-        mean: Of the likelihood as a density of the velocity, m/s.
+        mean: The mean of the likelihood, taken as a density of the RV, m/s.
         width: Its standard deviation, which is also that of the tails.
     """
 
@@ -49,7 +49,10 @@ class Profiles(NamedTuple):
 
 
 def make_profiles(samples: Sequence[Samples]) -> Profiles:
-    """Each gets as many cells as the finest has. Counts that are powers of two lose nothing."""
+    """Fit a spline to each exposure's samples.
+
+    All splines get as many cells as the finest has, which is exact for counts that are powers of 2.
+    """
     from scipy.interpolate import CubicSpline
 
     cells, rows = max(len(each.values) for each in samples) - 1, []
@@ -70,20 +73,21 @@ def make_profiles(samples: Sequence[Samples]) -> Profiles:
 
 @jax.jit
 def evaluate(profiles: Profiles, rv: Float[Values, "*batch exposures"]) -> Velocities:
-    """Each exposure's log-likelihood at its own velocity, m/s."""
+    """Return each exposure's log-likelihood at its own RV in m/s."""
     count, pieces, _ = profiles.pieces.shape
     position = (jnp.asarray(rv) - profiles.low) / profiles.step
     cell = jnp.clip(jnp.floor(position), -1, pieces - 2).astype(int)
-    x, c = position - jnp.maximum(cell, 0), jnp.asarray(profiles.pieces)[np.arange(count), cell + 1]
+    x = position - jnp.maximum(cell, 0)
+    c = jnp.asarray(profiles.pieces)[np.arange(count), cell + 1]
     return c[..., 0] + x * (c[..., 1] + x * (c[..., 2] + x * c[..., 3]))
 
 
 @jax.jit
 def evaluate_with_jitter(profiles: Profiles, rv: Velocities, jitter: Velocities) -> Velocities:
-    """The same, averaged over a Gaussian of width `jitter` (m/s) about each velocity.
+    """Return the log-likelihoods, convolved with a Gaussian of width `jitter` in m/s.
 
-    For the Gaussian of the same mean and width that is known. Only the ratio to that Gaussian is
-    integrated, so the rule is as good for a jitter of 0 as for one of many widths.
+    The convolution of a Gaussian likelihood is analytic. Only the ratio to the Gaussian of the same
+    mean and width is integrated numerically, so the rule is accurate for any size of jitter.
     """
     distance, variance = rv - profiles.mean, profiles.width**2 + jitter**2
     nodes, weights = (a.reshape(-1, *[1] * rv.ndim) for a in (_NODES, _LOG_WEIGHTS))

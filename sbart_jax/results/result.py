@@ -22,6 +22,8 @@ from .saving import export_result, save_report, save_result
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from .series import Series
+
 
 class Result(ResultRecord):
     """The RVs of one star, with their templates and findings. `run` and `load` return one.
@@ -88,6 +90,16 @@ class Result(ResultRecord):
     def nightly(self) -> "Table":
         """Return the weighted mean RV of each night and era."""
         return as_table(bin_nightly(self.tables["rvs"]), star=self.star)
+
+    def as_gaussian(self) -> "Series":
+        """Return the RVs as a `Series` with Gaussian likelihoods. No spectrum is read."""
+        return self._gaussian_series
+
+    @cached_property
+    def _gaussian_series(self) -> "Series":
+        from .series import gaussian_series  # It imports JAX.
+
+        return gaussian_series(self.tables)
 
     def transmittance(self, row: int, wavelength: ArrayLike | None = None) -> np.ndarray:
         """Return the telluric transmission in one exposure, convolved with the LSF.

@@ -12,8 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..core.doppler import require_float64
+from ..indicators.shape_correction import standardised
 from ..inference.profile import gaussian_samples
 from ..model.profiles import Profiles, evaluate, evaluate_with_jitter, make_profiles
+from ..support.columns import SHAPES, Columns, where
 from ..support.errors import InputError
 from ..tables.series_file import read_series, write_series
 
@@ -21,7 +23,7 @@ from ..tables.series_file import read_series, write_series
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Each exposure's likelihood of its velocity, as a small pytree. Made by `series`.
+    """Each exposure's likelihood as a function of its RV, in a small pytree. `series` makes one.
 
     `len(series)` counts the exposures, and `series[mask]` or `series[indices]` selects some.
 
@@ -29,8 +31,8 @@ class Series:
         bjd: (exposures,) dates.
         rv: The `rv` column of the run, m/s.
         rv_err: Its `rv_err` column.
-        scores: (exposures, scores), the scores of the lines' shape in the order of shapes.csv,
-            ready to regress on: in each era about 0, in units of their true scatter, and shrunk by
+        scores: The (exposures, scores) line-shape scores in the order of shapes.csv, ready to
+            regress on. In each era they are centred, scaled by their true scatter, and shrunk by
             their share of noise. A series saved in format version 1 has none.
     """
 
@@ -53,11 +55,11 @@ class Series:
         return np.array(self._flags, str)
 
     def log_likelihood(self, rv: ArrayLike, jitter: ArrayLike | None = None) -> Array:
-        """ln P(all spectra | velocities), but for a constant: the sum of `log_likelihoods`."""
+        """Return ln P(all spectra | RVs) up to a constant: the sum of `log_likelihoods`."""
         return self.log_likelihoods(rv, jitter).sum(axis=-1)
 
     def log_likelihoods(self, rv: ArrayLike, jitter: ArrayLike | None = None) -> Array:
-        """Each exposure's log-likelihood. It works under `jit`, `grad` and `vmap`, in 64-bit mode.
+        """Return each exposure's log-likelihood. It needs 64-bit mode, and JAX can transform it.
 
         Each integrates to 1 over the velocity, so a Gaussian one is ln N(rv; `self.rv`,
         `self.rv_err`). Beyond the range that was interpolated it falls as a parabola.
@@ -65,7 +67,7 @@ class Series:
         Args:
             rv: (..., exposures) velocities on the scale of the `rv` column, m/s.
             jitter: Width of Gaussian noise on the velocities, which is integrated out, m/s. One
-                value, or one an exposure.
+                value, or one for each exposure.
         """
         rv = jnp.asarray(rv)
         require_float64(rv, "rv")
@@ -77,7 +79,7 @@ class Series:
         return evaluate_with_jitter(self._profiles, *both)
 
     def as_gaussian(self) -> "Series":
-        """The series that a fit to the table assumes: Gaussians of `rv` and `rv_err`."""
+        """Return the series that a fit to the table assumes: Gaussians of `rv` and `rv_err`."""
         samples = map(gaussian_samples, self.rv.tolist(), self.rv_err.tolist())
         return replace(self, _profiles=make_profiles(list(samples)))
 
@@ -110,7 +112,29 @@ class Series:
         return f"Series of {len(self)} exposures by {', '.join(sorted({*self._instrument}))}"
 
 
-def from_columns(columns: dict[str, np.ndarray], profiles: Profiles) -> Series:
+def standardised_scores(tables: dict[str, Columns]) -> np.ndarray:
+    """Return `Series.scores` for every row of a result's tables."""
+    rvs = tables["rvs"]
+    if "shapes" not in tables:
+        return np.zeros((len(rvs["bjd"]), 0))
+    scores = np.zeros((len(rvs["bjd"]), len(SHAPES)))
+    for era in np.unique(rvs["instrument"]):
+        own = rvs["instrument"] == era
+        scores[own] = standardised(rvs["bjd"][own], where(tables["shapes"], own))[0]
+    return scores
+
+
+def gaussian_series(tables: dict[str, Columns]) -> Series:
+    """Return the exposures of a result's tables that have an RV, with Gaussian likelihoods."""
+    rvs = tables["rvs"] | {"scores": standardised_scores(tables)}
+    rvs = where(rvs, np.isfinite(rvs["bjd"] + rvs["rv"] + rvs["rv_err"]) & (rvs["rv_err"] > 0))
+    if not len(rvs["rv"]):
+        raise InputError("no exposure of this result has an RV")
+    return from_columns(rvs, make_profiles(list(map(gaussian_samples, rvs["rv"], rvs["rv_err"]))))
+
+
+def from_columns(columns: Columns, profiles: Profiles) -> Series:
+    """Build a series from the columns of rvs.csv and one likelihood for each row."""
     instrument, flags = (tuple(columns[name].tolist()) for name in ("instrument", "flags"))
     scores = columns.get("scores", np.zeros((len(flags), 0)))
     bjd, rv, rv_err = columns["bjd"], columns["rv"], columns["rv_err"]

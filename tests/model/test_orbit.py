@@ -23,7 +23,9 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 @pytest.fixture
 def series():
-    rv, rv_err = np.array([-40e3, 15e3])[ERA] + 3 * np.sin(BJD), np.linspace(1, 2, 12)
+    """Noise alone, so that no range of periods is narrowed to a peak."""
+    rv = np.random.default_rng(2).normal(np.array([-40e3, 15e3])[ERA], 2)
+    rv_err = np.linspace(1, 2, 12)
     columns = {"bjd": BJD, "rv": rv, "rv_err": rv_err, "flags": np.full(12, "")}
     columns["instrument"] = np.array(["ESPRESSO19", "HARPS15"])[ERA]
     columns["scores"] = np.random.default_rng(0).standard_normal((12, 3))
@@ -107,6 +109,51 @@ def test_planets_a_trend_and_scores_add_up_with_the_scores_integrated_out(series
         covariance = np.diag(series.rv_err**2 + found["jitter"][ERA] ** 2) + shared
         expected = stats.multivariate_normal.logpdf(series.rv, rv, covariance)
         assert factors == pytest.approx(expected, abs=1e-3)
+
+
+def drawn_periods(data, period, **options):
+    model = partial(keplerian_model, data, period, **options)
+    return jax.jit(Predictive(model, num_samples=200, parallel=True))(jax.random.key(0))["period"]
+
+
+def series_with_planets(bjd, *periods):
+    rv = np.random.default_rng(0).normal(size=len(bjd))
+    rv += sum(8 * np.sin(2 * np.pi * bjd / period) for period in periods)
+    columns = {"bjd": bjd, "rv": rv, "rv_err": np.ones(len(bjd))}
+    columns |= dict.fromkeys(("instrument", "flags"), np.full(len(bjd), ""))
+    return from_columns(columns, make_profiles([gaussian_samples(each, 1.0) for each in rv]))
+
+
+def test_each_range_is_narrowed_to_its_best_peak(caplog):
+    bjd = 2459000 + np.random.default_rng(1).uniform(0, 700, 30)
+    drawn = drawn_periods(series_with_planets(bjd, 3.718, 17.1), [(3.6, 3.8), (10, 30)])
+    assert np.abs(1 / drawn - 1 / np.array([3.718, 17.1])).max() < 2 / 700
+    assert not caplog.records
+
+
+def test_a_rival_peak_and_a_range_without_a_peak_are_reported(caplog):
+    nightly = 2459000.0 + np.random.default_rng(1).choice(700, 30, replace=False)
+    drawn_periods(series_with_planets(nightly, 3.718), (1.2, 5))
+    assert "The peak at 1.36" in caplog.text
+    drawn = drawn_periods(series_with_planets(nightly), (3, 5))
+    assert caplog.text.count("none is significant") == 1
+    assert np.ptp(drawn) > 1.8
+
+
+def test_a_result_is_taken_as_gaussians_of_its_table(clean):
+    point = {"period": 17.0, "phase_vector": np.ones(2), "shape_vector": np.ones(2)}
+    point |= {"level": np.zeros(1), "jitter": np.ones(1)}
+
+    @jax.jit
+    def sites(point):
+        trace = log_density(keplerian_model, (clean, (16, 18)), {}, point)[1]
+        return {name: trace[name]["value"] for name in (*ORBIT, "offset")}, trace["spectra"]["fn"]
+
+    found, factor = jax.device_get(sites(point))
+    rvs = clean.tables["rvs"]
+    rv = found["offset"] + by_differences(rvs["bjd"], *(found[name] for name in ORBIT))
+    expected = stats.norm.logpdf(rvs["rv"], rv, np.hypot(rvs["rv_err"], 1)).sum()
+    assert factor.log_factor == pytest.approx(expected, rel=1e-5)
 
 
 def test_scores_that_are_not_there_are_asked_for(series):
