@@ -39,6 +39,7 @@ nav:
       - how-to/add-exposures.md
       - how-to/tellurics.md
       - how-to/activity.md
+      - how-to/planets.md
       - how-to/exports.md
       - how-to/surveys.md
       - how-to/gpus.md
@@ -57,12 +58,14 @@ nav:
       - method/indicators.md
       - method/diagnostics.md
       - method/sampling.md
+      - method/planets.md
       - method/differences.md
   - Reference:
       - reference/instruments.md
       - reference/input-formats.md
       - reference/settings.md
       - reference/outputs.md
+      - reference/planets.md
       - reference/findings.md
       - reference/glossary.md
       - api.md

@@ -6,6 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from sbart_jax import Settings, Simulation
+from sbart_jax.planets.settings import FitSettings
 
 PAGE = Path(__file__).parent / "reference/settings.md"
 
@@ -25,7 +26,7 @@ def row(spec):
 
 def page():
     text = PAGE.read_text()
-    for owner in (Settings, Simulation):
+    for owner in (Settings, FitSettings, Simulation):
         table = "| Name | Default | Allowed | Meaning |\n| --- | --- | --- | --- |\n"
         table += "".join(map(row, fields(owner)))
         marked = rf"(?<=<!-- {owner.__name__} -->\n).*?(?=<!-- /)"

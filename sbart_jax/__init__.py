@@ -8,11 +8,13 @@ from .support.version import __version__ as __version__
 __all__ = [
     "Exposure",
     "InputError",
+    "PlanetFit",
     "Result",
     "Series",
     "Settings",
     "Simulation",
     "Template",
+    "fit",
     "joint_model",
     "likelihoods",
     "load",
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
     from .pipeline.joint import joint_model
     from .pipeline.likelihoods import likelihoods, series
     from .pipeline.run import run
+    from .planets.fit import fit
+    from .planets.planet_fit import PlanetFit
     from .results.result import Result, load
     from .results.series import Series
     from .simulate.simulation import Simulation
@@ -38,11 +42,13 @@ if TYPE_CHECKING:
 _HOMES = {
     "Exposure": "spectra.exposure",
     "InputError": "support.errors",
+    "PlanetFit": "planets.planet_fit",
     "Result": "results.result",
     "Series": "results.series",
     "Settings": "support.settings",
     "Simulation": "simulate.simulation",
     "Template": "template.template",
+    "fit": "planets.fit",
     "joint_model": "pipeline.joint",
     "likelihoods": "pipeline.likelihoods",
     "load": "results.result",

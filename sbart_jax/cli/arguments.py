@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import Field, fields
 from typing import Any
 
+from ..planets.settings import FitSettings
 from ..simulate.options import Scenario
 from ..support.options import suggestion
 from ..support.settings import EXPORT_FORMATS, Settings
@@ -247,7 +248,7 @@ def _add_demo(commands: Any) -> None:
     _command(
         commands,
         "demo",
-        "Simulate a star with a planet, and recover the planet's signal.",
+        "Simulate a star with a planet, and fit the planet's orbit.",
         details="This needs no data, and checks that the installation works.",
         example="demo",
         out="The folder to write to. Default: a new folder named sbart-jax-demo.",
@@ -280,6 +281,26 @@ def _add_report(commands: Any) -> None:
         needs_out=False,
     )
     parser.add_argument("folder", metavar="DIR", help="A folder written by sbart-jax run.")
+
+
+def _add_fit(commands: Any) -> None:
+    parser, common = _command(
+        commands,
+        "fit INPUT... --out DIR",
+        "Search one star's RVs for planets, and fit their orbits.",
+        details="The orbits are written to DIR/planets.csv, and the plots to DIR/planets.html. "
+        "No spectrum is read.",
+        example="fit results/ --out results/ --stellar-mass 0.86",
+        out="The folder to write the fit to. It may be the folder of the result.",
+    )
+    parser.add_argument(
+        "paths",
+        nargs="+",
+        metavar="INPUT",
+        help="Result folders, saved series (.npz), or text tables of time, RV and error.",
+    )
+    for spec in fields(FitSettings):
+        _add_setting(common, spec)
 
 
 def _add_nzp(commands: Any) -> None:
@@ -348,6 +369,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     for add in (
         _add_run,
         _add_report,
+        _add_fit,
         _add_export,
         _add_survey,
         _add_nzp,

@@ -98,6 +98,14 @@ def report(folder: str, out: str | None = None, overwrite: bool = False) -> int:
     return 0
 
 
+def fit(paths: list[str], out: str, **arguments: Any) -> int:
+    from ..planets.fit import fit
+
+    print(repr(fit(paths, out=out, **arguments)))
+    print(f"Wrote {Path(out) / 'planets.csv'} and {Path(out) / 'planets.html'}")
+    return 0
+
+
 def nzp(out: str, corrected: bool = False, overwrite: bool = False, **arguments: Any) -> int:
     """Find nightly zero points."""
     from ..analysis import nightly_zero_points
@@ -114,6 +122,7 @@ def demo(out: str | None = None, overwrite: bool = False) -> int:
     import numpy as np
 
     from ..pipeline.run import run
+    from ..planets.fit import fit
     from ..simulate.simulation import Simulation
 
     names = (Path("sbart-jax-demo" + f"-{k}" * (k > 1)) for k in count(1))
@@ -126,15 +135,18 @@ def demo(out: str | None = None, overwrite: bool = False) -> int:
     result.write_report(folder / "report.html", overwrite=overwrite)
     bjd, rv, rv_err = (np.array(result.table[name]) for name in ("bjd", "rv", "rv_err"))
     injected = np.array(simulation.truth()["rv"]) - simulation.systemic_rv
-    design = np.column_stack([injected / simulation.amplitude, np.ones_like(rv)]) / rv_err[:, None]
-    covariance = np.linalg.inv(design.T @ design)
-    amplitude, offset = covariance @ design.T @ (rv / rv_err)
+    offset = np.average(rv - injected, weights=rv_err**-2)
     print(f"{result!r}\n\n{'BJD':>14} {'injected':>9} {'recovered, m/s':>15}")
     for row in zip(bjd, injected, rv - offset, rv_err, strict=True):
         print("{:14.4f} {:9.2f} {:8.2f} ± {:.2f}".format(*row))
-    print(
-        f"\nSemi-amplitude: injected {simulation.amplitude:.2f} m/s, recovered {amplitude:.2f} ± "
-        f"{covariance[0, 0] ** 0.5:.2f} m/s"
-    )
-    print(f"Wrote {folder / 'rvs.csv'} and {folder / 'report.html'}")
+    print("\nSearching these RVs for planets...")
+    found = fit(result, out=folder, overwrite=overwrite)
+    print(f"{found!r}\n")
+    for planet in found.planets:
+        print(
+            f"Period: injected {simulation.period:.2f} d, recovered {planet['period']:.2f} ± "
+            f"{planet['period_err']:.2f} d\nSemi-amplitude: injected {simulation.amplitude:.2f} "
+            f"m/s, recovered {planet['amplitude']:.2f} ± {planet['amplitude_err']:.2f} m/s"
+        )
+    print(f"Wrote rvs.csv, report.html, planets.csv and planets.html to {folder}")
     return 0
