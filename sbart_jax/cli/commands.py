@@ -125,14 +125,20 @@ def demo(out: str | None = None, overwrite: bool = False) -> int:
     from ..planets.fit import fit
     from ..simulate.simulation import Simulation
 
-    names = (Path("sbart-jax-demo" + f"-{k}" * (k > 1)) for k in count(1))
+    names = (Path(f"sbart-jax-demo-{k}" if k > 1 else "sbart-jax-demo") for k in count(1))
     folder = Path(out) if out else next(name for name in names if overwrite or not name.exists())
     simulation = Simulation(star="Demo", epochs=20, snr=120, amplitude=3.0, period=41.0)
     print(f"Simulating {simulation.epochs} HARPS spectra of a star with a planet...")
     simulation.write(folder / "spectra", overwrite=overwrite)
     # A simulated star has no place on the sky to compute BERV from.
-    result = run(folder / "spectra", berv="header", out=folder, overwrite=overwrite, progress=True)
-    result.write_report(folder / "report.html", overwrite=overwrite)
+    result = run(
+        folder / "spectra",
+        berv="header",
+        out=folder,
+        overwrite=overwrite,
+        report=True,
+        progress=True,
+    )
     bjd, rv, rv_err = (np.array(result.table[name]) for name in ("bjd", "rv", "rv_err"))
     injected = np.array(simulation.truth()["rv"]) - simulation.systemic_rv
     offset = np.average(rv - injected, weights=rv_err**-2)

@@ -14,7 +14,10 @@ import numpy as np
 OVERSAMPLING = 8  # Frequencies per 1 / time span. A peak's top is then missed by under 1.3%.
 RIVAL_LOG_ODDS = math.log(100)  # A peak with over 1% of the best one's probability is a rival.
 _HIGHEST_POWER = 1 - 1e-12
-_REFITTED_POWERS = 1000  # About a hundred peaks.
+_REFITTED_POWERS = 600  # About a hundred peaks.
+# With few and precise RVs, the last 1% of a peak's height decides whether it is significant.
+_ZOOMED_PEAKS, _ZOOMS = 20, 3
+_LEAST_REDUCED_CHI2 = 0.01  # Residuals below a tenth of the errors are no measure of the noise.
 
 
 class Periodogram(NamedTuple):
@@ -22,7 +25,7 @@ class Periodogram(NamedTuple):
 
     Attributes:
         frequency: In 1/day.
-        power: From 0 to 1.
+        power: From 0 to 1. The highest peaks have the power of their tops, between frequencies.
         freedom: The degrees of freedom of the fit without the sinusoid.
         time_scatter: The weighted standard deviation of the dates, in days.
     """
@@ -73,8 +76,7 @@ class Periodogram(NamedTuple):
 
     def peaks(self) -> np.ndarray:
         """Return the indices of the local maxima, with the most probable first."""
-        padded = np.pad(self.power, 1, constant_values=-1)
-        found = np.flatnonzero((self.power > padded[:-2]) & (self.power >= padded[2:]))
+        found = _local_maxima(self.power)
         return found[np.argsort(-self.log_probability()[found])]
 
     def period_range(self, peak: int | np.integer) -> tuple[float, float]:
@@ -107,7 +109,7 @@ def periodogram(
     Args:
         time: (points,) in days.
         values: (points,) RVs, or the values of an indicator.
-        sigma: (points,) errors. Only their ratios matter, unless there are `regressors`.
+        sigma: (points,) errors. Their common scale is refitted, down to a tenth.
         design: (points, columns), whose coefficients are free. It must span a constant.
         frequency: Evenly spaced, in 1/day.
         regressors: (points, columns), whose coefficients have unit Gaussian priors.
@@ -116,12 +118,25 @@ def periodogram(
 
     time = time - np.average(time, weights=sigma**-2)
     fit = linear_fit(values, sigma, design, regressors)
-    power = _power(LombScargle(time, fit.residual[: len(time)] * sigma, sigma), frequency)
+    freedom, chi2 = len(fit.residual) - fit.basis.shape[1], fit.residual @ fit.residual
+    total = max(chi2, _LEAST_REDUCED_CHI2 * max(freedom, 1))
+
+    def refitted_power(trials: np.ndarray) -> np.ndarray:
+        removed = fit.chi2_removed(fit.sinusoids(2 * np.pi * np.outer(trials, time)))
+        return np.clip(removed / total, 0, _HIGHEST_POWER).reshape(trials.shape)
+
+    residuals = LombScargle(time, fit.residual[: len(time)] * sigma, sigma)
+    power = _power(residuals, frequency) * chi2 / total
     highest = np.argsort(power)[-_REFITTED_POWERS:]
-    removed = fit.chi2_removed(fit.sinusoids(2 * np.pi * np.outer(frequency[highest], time)))
-    power[highest] = np.clip(removed / max(fit.residual @ fit.residual, 1e-12), 0, _HIGHEST_POWER)
-    scatter = math.sqrt(np.average(time**2, weights=sigma**-2))
-    return Periodogram(frequency, power, len(fit.residual) - fit.basis.shape[1], scatter)
+    power[highest] = refitted_power(frequency[highest])
+
+    peaks = _local_maxima(power)
+    peaks = peaks[np.argsort(power[peaks])[-_ZOOMED_PEAKS:]]
+    tops, steps = frequency[peaks], (frequency[1] - frequency[0]) * np.linspace(-0.5, 0.5, 9)
+    for zoom in range(_ZOOMS):
+        trials = refitted_power(tops[:, None] + steps / 8**zoom)
+        tops, power[peaks] = tops + steps[trials.argmax(axis=1)] / 8**zoom, trials.max(axis=1)
+    return Periodogram(frequency, power, freedom, math.sqrt(np.average(time**2, weights=sigma**-2)))
 
 
 class LinearFit(NamedTuple):
@@ -173,6 +188,11 @@ def window_function(time: np.ndarray, frequency: np.ndarray) -> np.ndarray:
 
     window = LombScargle(time - time.mean(), np.ones(len(time)), fit_mean=False, center_data=False)
     return _power(window, frequency)
+
+
+def _local_maxima(power: np.ndarray) -> np.ndarray:
+    padded = np.pad(power, 1, constant_values=-1)
+    return np.flatnonzero((power > padded[:-2]) & (power >= padded[2:]))
 
 
 def _power(lomb_scargle: Any, frequency: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ _YEARLY_TOLERANCE = 0.05, 0.2
 _INDICATOR_FAP = 1e-4
 _FEWEST_INDICATOR_VALUES = 8
 _MAX_R_HAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 0.02  # Enough for medians and 68% intervals.
+_MOST_EXCESS = 8  # The brightest quiet stars scatter by about five times their photon noise.
 _RANGE_EDGE = 0.1  # The outer share of a range of periods. An unconstrained median lies at 0.5.
 _HARMLESS_SMEARING = 0.02  # A share of K that is below the error of nearly every planet's K.
 
@@ -252,6 +253,18 @@ def _about_residuals(outcome: SearchOutcome) -> list[Finding]:
         findings.append(warning("remaining_peak", summary, advice=advice))
     else:
         findings.append(note("remaining_peak", summary))
+    excess = np.median(solution.sigma / solution.model.visits.rv_err)
+    if excess > _MOST_EXCESS and not solution.model.visits.secondary.any():
+        findings.append(
+            warning(
+                "excess_scatter",
+                f"The residuals scatter {excess:.0f} times more than their errors. The star may be "
+                "active, or have a companion that the search missed.",
+                action="The scatter was fitted as jitter.",
+                advice="A very eccentric orbit makes only a low peak. Try the highest peak with "
+                f"--period {period:.6g}.",
+            )
+        )
     rows = np.lexsort((solution.model.time, solution.model.era))
     z = (solution.residual / solution.sigma)[rows]
     correlation = z[1:] @ z[:-1] / max(z @ z, 1e-12)

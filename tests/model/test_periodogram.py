@@ -13,7 +13,10 @@ FREQUENCY = frequency_grid(TIME, 0.5, 600)
 def test_with_one_offset_it_is_the_lomb_scargle_periodogram():
     found = periodogram(TIME, RV, SIGMA, np.ones((30, 1)), FREQUENCY)
     expected = LombScargle(TIME, RV, SIGMA)
-    np.testing.assert_allclose(found.power, expected.power(FREQUENCY, method="slow"), atol=1e-3)
+    np.testing.assert_allclose(found.power, expected.power(FREQUENCY, method="slow"), atol=0.01)
+    around = FREQUENCY[found.power.argmax()] + np.linspace(-1e-3, 1e-3, 2000)
+    top = expected.power(around, method="slow").max()
+    assert found.power.max() == pytest.approx(top, abs=1e-6)
     fap = expected.false_alarm_probability(found.power.max(), maximum_frequency=2)
     assert found.fap(found.power.max()) == pytest.approx(fap, rel=0.01)
     assert found.fap(found.level(0.01)) == pytest.approx(0.01)
@@ -29,10 +32,13 @@ def test_a_peak_is_the_gain_of_a_joint_fit_with_offsets_and_regressors():
         best = np.linalg.solve(columns.T @ weights @ columns, columns.T @ weights @ RV)
         return (RV - columns @ best) @ weights @ (RV - columns @ best)
 
-    for peak in found.peaks()[:5]:
-        angle = 2 * np.pi * FREQUENCY[peak] * TIME
-        joint = np.column_stack([design, np.cos(angle), np.sin(angle)])
-        assert found.power[peak] == pytest.approx(1 - chi2(joint) / chi2(design))
+    def power(frequency):
+        angle = 2 * np.pi * frequency * TIME
+        return 1 - chi2(np.column_stack([design, np.cos(angle), np.sin(angle)])) / chi2(design)
+
+    for peak in np.argsort(found.power)[-1], found.peaks()[1]:
+        top = max(map(power, np.linspace(*FREQUENCY[[peak - 1, peak + 1]], 500)))
+        assert found.power[peak] == pytest.approx(top, abs=1e-6)
     assert found.freedom == 27
 
 

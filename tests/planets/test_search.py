@@ -43,6 +43,15 @@ def test_a_second_planet_is_found_with_few_rvs(observe):
     np.testing.assert_allclose(periods(table), [5.1, 23.7], rtol=0.01)
 
 
+def test_a_hot_jupiter_is_found_with_ten_rvs(observe):
+    assert periods(observe((3.52, 200), visits=10)) == pytest.approx([3.52], rel=0.001)
+
+
+def test_rvs_without_noise_give_no_second_signal(observe, orbit):
+    table = observe()
+    assert periods(table | {"rv": orbit(table["bjd"], 17, 5, 0.2)}) == pytest.approx([17], 0.001)
+
+
 def test_noise_passes_the_threshold_at_about_the_stated_rate(observe):
     faps = []
     for seed in range(150):
