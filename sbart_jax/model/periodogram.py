@@ -15,6 +15,7 @@ OVERSAMPLING = 8  # Frequencies per 1 / time span. A peak's top is then missed b
 RIVAL_LOG_ODDS = math.log(100)  # A peak with over 1% of the best one's probability is a rival.
 _HIGHEST_POWER = 1 - 1e-12
 _REFITTED_POWERS = 600  # About a hundred peaks.
+_FEW_CYCLES = 10
 # With few and precise RVs, the last 1% of a peak's height decides whether it is significant.
 _ZOOMED_PEAKS, _ZOOMS = 20, 3
 _LEAST_REDUCED_CHI2 = 0.01  # Residuals below a tenth of the errors are no measure of the noise.
@@ -127,8 +128,10 @@ def periodogram(
 
     residuals = LombScargle(time, fit.residual[: len(time)] * sigma, sigma)
     power = _power(residuals, frequency) * chi2 / total
-    highest = np.argsort(power)[-_REFITTED_POWERS:]
-    power[highest] = refitted_power(frequency[highest])
+    # Offsets and trends absorb most of a signal that has only a few cycles.
+    chosen = frequency * np.ptp(time) < _FEW_CYCLES
+    chosen[np.argsort(power)[-_REFITTED_POWERS:]] = True
+    power[chosen] = refitted_power(frequency[chosen])
 
     peaks = _local_maxima(power)
     peaks = peaks[np.argsort(power[peaks])[-_ZOOMED_PEAKS:]]

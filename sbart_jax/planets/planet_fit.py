@@ -89,6 +89,11 @@ class PlanetFit(FitRecord):
                 f"Era {era['instrument']}: offset {with_error(era, 'offset')} m/s, jitter "
                 f"{with_error(era, 'jitter')} m/s"
             )
+        for k in range(self.settings.trend):
+            term = {name: self.planets.meta[name][k] for name in ("trend", "trend_err")}
+            unit = ("d", "d²", "d³")[k]
+            epoch = self.planets.meta["epoch"]
+            lines.append(f"Trend at BJD {epoch:.3f}: {with_error(term, 'trend')} m/s/{unit}")
         for severity in (Severity.WARNING, Severity.NOTE):
             own = [finding for finding in self.findings if finding.severity == severity]
             lines += [whole_text(finding) for finding in own]

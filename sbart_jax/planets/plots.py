@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ..model.orbit import keplerian
 from ..plots.style import GREY, canvas, literal, points
@@ -14,7 +14,6 @@ from .record import FitRecord
 
 _PHASE_BINS, _FEWEST_TO_BIN = 10, 60
 _MOST_CURVE_POINTS = 20_000
-_PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
 
 
 def phase_curves(fit: FitRecord, *, figure: Figure | None = None) -> Figure:
@@ -79,7 +78,7 @@ def periodograms(fit: FitRecord, *, figure: Figure | None = None) -> Figure:
         axes.set_ylabel(literal(name.replace("signal_", "signal ")))
         axes.set(xlim=(period.min(), period.max()), ylim=(0, None))
     axes.set_xlabel("Period, days")
-    axes.xaxis.set_major_formatter(_PLAIN)
+    _label_log_axis(axes.xaxis)
     figure.align_ylabels()
     return figure
 
@@ -94,11 +93,8 @@ def detection_limits(fit: FitRecord, *, figure: Figure | None = None) -> Figure:
     if len(fit.planets):
         axes.plot(fit.planets["period"], fit.planets["amplitude"], "o", color="C1", label="Signals")
     axes.set(xlabel="Period, days", ylabel="K, m/s")
-    axes.xaxis.set_major_formatter(_PLAIN)
-    axes.yaxis.set_major_formatter(_PLAIN)
-    if np.divide(*axes.get_ylim()) > 1 / 30:
-        axes.set_yscale("linear")
-        axes.set_ylim(0, None)
+    _label_log_axis(axes.xaxis)
+    _label_log_axis(axes.yaxis)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 
@@ -114,9 +110,17 @@ def survival(fit: FitRecord, *, figure: Figure | None = None) -> Figure:
     axes.axhline(100, color=GREY, linewidth=0.8)
     axes.set(xlabel="Period, days", ylabel="Share of K that survives, %")
     axes.set_ylim(min(0, axes.get_ylim()[0]), max(110, axes.get_ylim()[1]))
-    axes.xaxis.set_major_formatter(_PLAIN)
+    _label_log_axis(axes.xaxis)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
+
+
+def _label_log_axis(axis: Any) -> None:
+    """Label an axis with plain numbers: powers of ten, and on a short axis also 2 and 5."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def _orbits(fit: FitRecord, bjd: np.ndarray) -> np.ndarray:

@@ -211,7 +211,7 @@ def _averaged(rows: Columns, visit: np.ndarray) -> Columns:
 def _likelihoods(series: Series | None, means: Columns, visit: np.ndarray) -> list[Samples]:
     """Return each visit's likelihood, which is the product of those of its exposures."""
     if series is None:
-        return list(map(gaussian_samples, means["rv"], means["rv_err"]))
+        return [gaussian_samples(*each) for each in zip(means["rv"], means["rv_err"], strict=True)]
     grid = means["rv"][:, None] + means["rv_err"][:, None] * _NODES
     values = np.zeros(grid.shape)
     np.add.at(values, visit, np.asarray(series.log_likelihoods(grid[visit].T)).T)

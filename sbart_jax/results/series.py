@@ -80,8 +80,7 @@ class Series:
 
     def as_gaussian(self) -> "Series":
         """Return the series that a fit to the table assumes: Gaussians of `rv` and `rv_err`."""
-        samples = map(gaussian_samples, self.rv.tolist(), self.rv_err.tolist())
-        return replace(self, _profiles=make_profiles(list(samples)))
+        return replace(self, _profiles=_gaussian_profiles(self.rv, self.rv_err))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the series to one file, a NumPy archive (.npz)."""
@@ -129,13 +128,23 @@ def gaussian_series(tables: dict[str, Columns]) -> Series:
     rvs = tables["rvs"] | {"scores": standardised_scores(tables)}
     rvs = where(rvs, np.isfinite(rvs["bjd"] + rvs["rv"] + rvs["rv_err"]) & (rvs["rv_err"] > 0))
     if not len(rvs["rv"]):
-        raise InputError("no exposure of this result has an RV")
-    return from_columns(rvs, make_profiles(list(map(gaussian_samples, rvs["rv"], rvs["rv_err"]))))
+        raise InputError("No exposure of this result has an RV.")
+    return from_columns(rvs, _gaussian_profiles(rvs["rv"], rvs["rv_err"]))
+
+
+def _gaussian_profiles(rv: np.ndarray, rv_err: np.ndarray) -> Profiles:
+    pairs = zip(rv.tolist(), rv_err.tolist(), strict=True)
+    return make_profiles([gaussian_samples(mean, width) for mean, width in pairs])
 
 
 def from_columns(columns: Columns, profiles: Profiles) -> Series:
     """Build a series from the columns of rvs.csv and one likelihood for each row."""
-    instrument, flags = (tuple(columns[name].tolist()) for name in ("instrument", "flags"))
-    scores = columns.get("scores", np.zeros((len(flags), 0)))
-    bjd, rv, rv_err = columns["bjd"], columns["rv"], columns["rv_err"]
-    return Series(bjd, rv, rv_err, scores, profiles, instrument, flags)
+    return Series(
+        bjd=columns["bjd"],
+        rv=columns["rv"],
+        rv_err=columns["rv_err"],
+        scores=columns.get("scores", np.zeros((len(columns["bjd"]), 0))),
+        _profiles=profiles,
+        _instrument=tuple(columns["instrument"].tolist()),
+        _flags=tuple(columns["flags"].tolist()),
+    )
