@@ -17,10 +17,11 @@ from ..spectra.exposure import Rejection
 from ..spectra.times import era_starts
 from ..support.columns import SHAPES, Columns, joined, where
 from ..support.errors import InputError
-from ..support.findings import Finding, Severity, note, warning
+from ..support.findings import Finding, note, warning
 from ..support.flags import FLAGS
 from ..support.wording import listing, plural
 from ..tables.exports import times_in_tdb
+from ..tables.findings import flagged_rows, is_unresolved
 from ..tables.record import findings_of
 from ..tables.storage import holds_result
 from ..tables.survey_index import holds_survey
@@ -100,7 +101,7 @@ def read_visits(sources: list[Any], settings: FitSettings) -> tuple[str, Visits,
         # Two reductions have different templates, and so different zero points.
         if any(np.isin(rows["era"], earlier["era"]).any() for earlier in parts):
             rows["era"] = np.char.add(rows["era"], f" (input {len(parts) + 1})")
-        own_flags = _warning_flags(table)
+        own_flags = _warning_flags(source, table)
         flags += own_flags
         kept = np.array([not (settings.drop_flagged and each) for each in own_flags])
         if not kept.any():
@@ -174,9 +175,13 @@ def _numbers(table: RVTable, name: str) -> np.ndarray:
     return values
 
 
-def _warning_flags(table: RVTable) -> list[list[str]]:
-    """Return each exposure's flags, without those that are only notes."""
-    serious = {kind for kind, finding in FLAGS.items() if finding.severity == Severity.WARNING}
+def _warning_flags(source: Any, table: RVTable) -> list[list[str]]:
+    """Return the kinds of warning about each exposure, without faults that were corrected."""
+    if isinstance(source, Result):
+        rvs = table.other_columns | {"bjd": table.bjd}
+        named = [(each.kind, flagged_rows([each], rvs)) for each in findings_of(source)]
+        return [[kind for kind, rows in named if row in rows] for row in range(len(table.bjd))]
+    serious = {kind for kind, finding in FLAGS.items() if is_unresolved(finding)}
     cells = table.other_columns.get("flags", np.full(len(table.bjd), ""))
     return [sorted(serious.intersection(re.findall(r"\w+", str(cell)))) for cell in cells]
 
@@ -262,7 +267,7 @@ def _about_results(sources: list[Any]) -> list[Finding]:
         finding.kind
         for result in results
         for finding in findings_of(result)
-        if finding.severity == Severity.WARNING and not finding.flagged
+        if is_unresolved(finding) and not finding.exposures
     }
     if kinds:
         summary = f"The run that measured the RVs gave warnings: {listing(sorted(kinds))}."

@@ -138,10 +138,11 @@ def flagged_rows(findings: Iterable[Finding], rvs: Columns) -> set[int]:
 
     These are the exposures that a warning names, unless the fault was corrected.
     """
-    return {row for f in findings if _is_unresolved(f) for row in _rows_of(f, rvs)}
+    return {row for f in findings if is_unresolved(f) for row in _rows_of(f, rvs)}
 
 
-def _is_unresolved(finding: Finding) -> bool:
+def is_unresolved(finding: Finding) -> bool:
+    """Return whether a finding is a warning about a fault that was not corrected."""
     return finding.severity == Severity.WARNING and not finding.kind.endswith("_mended")
 
 
@@ -163,7 +164,7 @@ def _opening(findings: Sequence[Finding], rvs: Columns) -> str:
     exposures = plural(len(rvs["bjd"]), "exposure")
     if flagged := len(flagged_rows(findings, rvs)):
         return f"{flagged} of {exposures} {inflect(flagged, 'has', 'have')} a warning."
-    if unresolved := sum(map(_is_unresolved, findings)):
+    if unresolved := sum(map(is_unresolved, findings)):
         return f"the series of {exposures} has {plural(unresolved, 'warning')} as a whole."
     if any(finding.severity == Severity.WARNING for finding in findings):
         return f"every fault found in {exposures} was corrected."

@@ -107,6 +107,17 @@ def test_exposures_of_one_visit_are_averaged(observe):
     assert len(read_visits([twice], FitSettings(bin_hours=0))[1].rv) == 120
 
 
+def test_only_exposures_with_an_uncorrected_fault_are_dropped(observe):
+    table = observe() | {
+        "flags": np.array(["poor_fit", "drift_mended", "second_light", *[""] * 57])
+    }
+    _, visits, (finding,) = read_visits([table], FitSettings())
+    assert (len(visits.bjd), finding.severity) == (60, "warning")
+    assert "1 flagged exposure (poor_fit)" in finding.summary
+    visits = read_visits([table], FitSettings(drop_flagged=True))[1]
+    np.testing.assert_allclose(visits.bjd, table["bjd"][1:], rtol=0, atol=1e-6)
+
+
 def test_a_table_is_read_in_its_own_unit(observe):
     table = QTable(observe(), units={"rv": "km/s", "rv_err": "cm/s"})
     visits = read_visits([table], FitSettings())[1]
