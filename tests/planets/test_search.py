@@ -109,7 +109,7 @@ def test_exposures_of_one_visit_are_averaged(observe):
 
 def test_only_exposures_with_an_uncorrected_fault_are_dropped(observe):
     table = observe() | {
-        "flags": np.array(["poor_fit", "drift_mended", "second_light", *[""] * 57])
+        "flags": np.array(["poor_fit", "berv_mended", "second_light", *[""] * 57])
     }
     _, visits, (finding,) = read_visits([table], FitSettings())
     assert (len(visits.bjd), finding.severity) == (60, "warning")
