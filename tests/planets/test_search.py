@@ -108,9 +108,7 @@ def test_exposures_of_one_visit_are_averaged(observe):
 
 
 def test_only_exposures_with_an_uncorrected_fault_are_dropped(observe):
-    table = observe() | {
-        "flags": np.array(["poor_fit", "berv_mended", "second_light", *[""] * 57])
-    }
+    table = observe() | {"flags": np.array(["poor_fit", "berv_mended", "second_light", *[""] * 57])}
     _, visits, (finding,) = read_visits([table], FitSettings())
     assert (len(visits.bjd), finding.severity) == (60, "warning")
     assert "1 flagged exposure (poor_fit)" in finding.summary
