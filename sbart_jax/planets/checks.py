@@ -109,17 +109,18 @@ class SignalChecks:
 
     def _aliases(self) -> Iterator[Finding]:
         own = where(self.aliases, self.aliases["planet"] == self.k + 1)
-        for other, gain in zip(own["period"], own["delta_log_likelihood"], strict=True):
-            is_rival = gain + np.log(other / self._period) > -RIVAL_LOG_ODDS
-            if is_rival and not self.outcome.known[self.k]:
-                verb = "fits better" if gain > 0.05 else "also fits"
-                yield warning(
-                    "alias",
-                    f"{self._name} may be an alias: a sinusoid of {other:.5g} d {verb} "
-                    f"(Δ ln L = {gain:+.1f}).",
-                    advice=f"Compare with a fit that has --period {other:.6g}.",
-                )
-                return
+        log_odds = own["delta_log_likelihood"] + np.log(own["period"] / self._period)
+        if np.any(log_odds > -RIVAL_LOG_ODDS) and not self.outcome.known[self.k]:
+            rival = log_odds.argmax()
+            other, gain = own["period"][rival], own["delta_log_likelihood"][rival]
+            verb = "fits better" if gain > 0.05 else "also fits"
+            yield warning(
+                "alias",
+                f"{self._name} may be an alias: a sinusoid of {other:.5g} d {verb} "
+                f"(Δ ln L = {gain:+.1f}).",
+                advice=f"Compare with a fit that has --period {other:.6g}.",
+            )
+            return
         # The other alias of such a signal is too slow to be in the periodogram.
         cycles_a_day = max(round(1 / self._period), 1)
         if abs(1 / self._period - cycles_a_day) < 2 * cycles_a_day / DAYS_PER_YEAR:
