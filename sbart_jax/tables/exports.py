@@ -273,6 +273,12 @@ def _juliet(columns: Columns, star: str, stem: Path) -> None:
 def _exostriker(columns: Columns, star: str, stem: Path) -> None:
     for era, own in _by_era(columns):
         _write_lines(f"{stem}_{era}.vels", " ", [], [own["bjd"], own["rv"], own["rv_err"]])
+        if len(own["rv"]) == 1:
+            log.warning(
+                "%s has only one RV, and Exo-Striker cannot read such a file. Do not load it: "
+                "one RV with its own zero point adds nothing to a fit.",
+                f"{stem.name}_{era}.vels",
+            )
 
 
 _SUFFIXES = {

@@ -151,3 +151,8 @@ def test_every_format_survives_dropping_every_exposure(clean, tmp_path):
         formats = ["csv", *EXPORT_FORMATS]
         write_exports(clean.tables, "", formats, tmp_path, nightly=nightly, flagged=range(6))
     assert (tmp_path / "rvs_nightly_unflagged_radvel.csv").read_text() == "time,mnvel,errvel,tel\n"
+
+
+def test_a_file_that_exostriker_cannot_read_is_named(clean, tmp_path, caplog):
+    write_exports(clean.tables, "", ["exostriker"], tmp_path, nightly=False, flagged=range(5))
+    assert "rvs_unflagged_HARPS15.vels has only one RV" in caplog.text
