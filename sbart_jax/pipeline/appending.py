@@ -18,6 +18,7 @@ from ..support.errors import InputError
 from ..support.log import log
 from ..support.settings import Settings
 from ..support.wording import cli_flag, listing, plural
+from ..tables.record import settings_of
 from ..tables.storage import REPORT, holds_result, result_folder
 from .inputs import Inputs, read_inputs
 
@@ -111,17 +112,12 @@ def _as_stored(settings: Settings, name: str) -> Any:
 
 def _settings_for(stored: Result, given: Settings, folder: Path) -> Settings:
     """Return the stored result's settings, with those changes of the user's that are safe."""
-    defaults, earlier = Settings(), Settings(**stored.record["settings"])
+    defaults, earlier = Settings(), settings_of(stored)
     changes: dict[str, Any] = {"template": (str(folder.absolute()),), "template_select": ()}
     for name in _KEPT_BY_TEMPLATE:
         in_templates = [each.recipe.settings.get(name) for each in stored.templates.values()]
         if all(value == _as_stored(earlier, name) for value in in_templates):
             changes[name] = getattr(defaults, name)
-    directory = stored.record.get("directory", "")
-    changes["instrument"] = [
-        name if Path(name).expanduser().exists() else Path(directory, name)
-        for name in earlier.instrument
-    ]
     for name, value in asdict(given).items():
         if value in (getattr(defaults, name), getattr(earlier, name)):
             continue

@@ -111,8 +111,14 @@ def _era_sentences(result: ResultRecord, era: str, used: dict[str, Any]) -> list
         sentences = [f"The components' spectra were disentangled, using {spectra}."]
     if used["template"] == "smooth" and settings["leave_one_out"]:
         sentences.append("Each spectrum was compared with a template built without it.")
+    if used["tellurics_removed"]:
+        sentences.append("The input spectra were already corrected for telluric absorption.")
     tapas = "Telluric lines were masked, using a TAPAS spectrum (Bertaux et al. 2014)."
-    sentences += [_TELLURICS.get(used["tellurics"], tapas), _BERV[used["berv"]]]
+    if used["tellurics_removed"] and used["tellurics"] == "builtin":
+        sentences.append("The cores of deep telluric lines were masked.")
+    else:
+        sentences.append(_TELLURICS.get(used["tellurics"], tapas))
+    sentences.append(_BERV[used["berv"]])
     if drifts := int(np.count_nonzero(rvs["drift"][in_era])):
         exposures = "every exposure" if drifts == in_era.sum() else plural(drifts, "exposure")
         sentences.append(f"The instrumental drift was subtracted from {exposures}.")
@@ -142,5 +148,6 @@ def _used_column(used: dict[str, Any]) -> dict[str, str]:
         "Telluric lines": treatments.get(
             used["tellurics"], f"masked with {Path(used['tellurics']).name}"
         ),
+        "Input already telluric-corrected": "yes" if used["tellurics_removed"] else "no",
         "Absolute RV (km/s)": velocity,
     }

@@ -53,7 +53,9 @@ def write_spectra(
             failures.append(error)
         else:
             _write_exposure(result, row, exposure, folder / name)
-            uncorrected += not tellurics.has_telluric_fit(result, row)
+            uncorrected += not (
+                tellurics.has_telluric_fit(result, row) or exposure.tellurics_removed
+            )
     if failures:
         log.warning(
             "%s not exported. The first cause: %s",
@@ -126,7 +128,7 @@ def _write_exposure(result: ResultRecord, row: int, exposure: Exposure, path: Pa
         "ERA": (str(rvs["instrument"][row]), "instrument era"),
         "SOURCE": (Path(rvs["file"][row]).name, ""),
         "SPECSYS": ("BARYCENT", "the barycentric correction is applied"),
-        "TELLCORR": (is_fitted, "whether sbart-jax divided out telluric lines"),
+        "TELLCORR": (is_fitted or exposure.tellurics_removed, "telluric lines are divided out"),
         "FLAGS": (str(rvs["flags"][row]), ""),
     }
     units = {"bjd": "d", "bjd_tdb": "d", "berv": "m/s", "rv": "m/s", "rv_err": "m/s"}

@@ -18,8 +18,7 @@ from ..spectra.exposure import Exposure, Metadata
 from ..spectra.formats.products import doppler_ratio
 from ..spectra.layout import arranged
 from ..support.errors import InputError
-from ..support.settings import resolve_settings
-from ..tables.record import ResultRecord
+from ..tables.record import ResultRecord, settings_of
 
 _SAME_TIME = 3e-6  # days. Dates are stored to 1e-6.
 _PLAUSIBLE = (3e3, 6e4)  # Å
@@ -85,7 +84,7 @@ def divided_by(
 
 def inventory_of(result: ResultRecord, place: Input) -> Inventory:
     """Read the headers of the spectra in a place, with the settings of the result's run."""
-    return take_inventory(place, resolve_settings(None, result.record["settings"]))
+    return take_inventory(place, settings_of(result))
 
 
 def spectrum_of(result: ResultRecord, row: int, source: Input | Inventory | None) -> Exposure:

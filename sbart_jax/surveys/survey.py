@@ -16,6 +16,7 @@ from ..spectra.discovery.catalog import Inventory, findings_in, take_inventory
 from ..spectra.discovery.identify import Identified
 from ..support.columns import as_table, rejection_columns
 from ..support.errors import InputError
+from ..support.findings import brief
 from ..support.log import log
 from ..support.settings import Settings, checked_values, read_toml, resolve_settings
 from ..support.text import file_safe
@@ -93,6 +94,8 @@ def survey(
         if inventory.rejected:
             files = plural(len(inventory.rejected), "file")
             log.warning("%s could not be used. See %s.", files, folder / "rejected.csv")
+        for finding in inventory.findings:
+            log.warning("%s", brief(finding))
         tasks = [
             StarTask(
                 star=star.name,

@@ -19,6 +19,7 @@ from ..spectra.discovery.catalog import Inventory
 from ..spectra.discovery.pairing import by_exposure
 from ..support.errors import InputError
 from ..support.estimators import ESTIMATORS
+from ..support.findings import whole_text
 from ..support.output_folder import checksum_of
 from ..support.settings import Settings
 from ..support.version import code_fingerprint
@@ -146,7 +147,7 @@ def _fingerprint(inputs: Inputs) -> str:
         # A source's `load` holds its file, its blaze file, and how they are to be read.
         [(source.meta, source.load) for source in catalog.sources],
         catalog.rejected,
-        catalog.findings,
+        sorted(whole_text(finding) for finding in catalog.findings),
         [[not failure for failure in failures] for failures in inputs.selections()],
     )
     return hashlib.sha256(ascii(_as_plain_data(facts)).encode()).hexdigest()

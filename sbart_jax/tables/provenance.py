@@ -19,17 +19,18 @@ def what_was_used(result: ResultRecord, catalog: Catalog | None = None) -> dict[
     used = {}
     for era, template in result.templates.items():
         astrometry = Astrometry(**template.recipe.astrometry)
-        has_catalogue_rv = False
+        metas = []
         if catalog:
             astrometry = catalog.astrometry[era]
-            has_catalogue_rv = any(math.isfinite(s.meta.catalogue_rv) for s in catalog.sources)
+            metas = [each.meta for each in catalog.sources if each.meta.instrument == era]
         position = astrometry._asdict()
         del position["berv"], position["rv"]
-        source = _rv_source(template, has_catalogue_rv)
+        source = _rv_source(template, any(math.isfinite(meta.catalogue_rv) for meta in metas))
         used[era] = {
             "astrometry": position,
             "berv": astrometry.berv,
             "tellurics": _telluric_treatment(result, era),
+            "tellurics_removed": any(meta.tellurics_removed for meta in metas),
             "template": template.kind,
             "template_exposures": template.n_exposures,
             "absolute_rv": _absolute_rv(result, era) if source else None,

@@ -1,7 +1,7 @@
 """A result as plain data, and its summary in words."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from ..spectra.exposure import Exposure
 from ..support.columns import Columns
 from ..support.findings import Finding
+from ..support.settings import Settings
 from ..support.wording import plural
 from ..template.template import Template
 from .findings import from_columns, from_older_format, verdict_on
@@ -47,6 +48,17 @@ class ResultRecord:
     loaders: Mapping[tuple[str, float], Callable[[], Exposure]] = field(default_factory=dict)
     extra_templates: dict[str, dict[str, Template]] = field(default_factory=dict)
     exported_spectra: dict[str, StoredFile] = field(default_factory=dict)
+
+
+def settings_of(result: ResultRecord) -> Settings:
+    """Return the settings of a result's run, with its --instrument files found from any folder."""
+    settings = Settings(**result.record["settings"])
+    directory = result.record.get("directory", "")
+    descriptions = tuple(
+        name if Path(name).expanduser().exists() else str(Path(directory, name))
+        for name in settings.instrument
+    )
+    return replace(settings, instrument=descriptions)
 
 
 def findings_of(result: ResultRecord) -> list[Finding]:

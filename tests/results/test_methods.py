@@ -28,7 +28,9 @@ def test_the_record_has_what_the_settings_left_open(clean, tmp_path):
 
 
 def test_the_paragraph_and_its_references_follow_the_run(exposures):
-    unanchored = [replace(each, ccf_rv=np.nan, star="<b>") for each in exposures]
+    unanchored = [
+        replace(each, ccf_rv=np.nan, star="<b>", tellurics_removed=True) for each in exposures
+    ]
     options = {"systemic_rv": SMALL.systemic_rv, "parallax": 500, "pm_ra": 1e4, "pm_dec": 0}
     result = sbart_jax.run(unanchored, tellurics="none", berv="header", **options)
     (used,) = result.record["used"].values()
@@ -37,6 +39,7 @@ def test_the_paragraph_and_its_references_follow_the_run(exposures):
     text, page = methods_paragraph(result), methods_section(result)
     for words in ("neither corrected nor masked", "relative", "4.6 m/s per year", "6 spectra"):
         assert words in text
+    assert "already corrected for telluric" in text
     assert "663, A143" in page
     assert not any(words in page for words in ("Gordon", "Wright", "<b>"))
 
