@@ -28,7 +28,7 @@ _BRIGHTEST_SPOT = 0.015  # the largest fraction of the light that a spot is take
 _PREFERRED, _DECISIVE = 4.0, 9.0  # differences in χ², which are 2 and 3 standard deviations
 _SUSPECT = 4.5  # a significance that noise seldom reaches at any lag
 _FEWEST_FOR_SCATTER = 7  # exposures that are needed to measure the scatter at each lag
-SIGNIFICANT = 6.0  # the significance at which a copy is_copy as detected
+SIGNIFICANT = 6.0  # the significance at which a copy counts as detected
 
 
 class Transforms(NamedTuple):

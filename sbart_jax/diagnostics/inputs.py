@@ -29,6 +29,7 @@ class DiagnosticInputs(NamedTuple):
         order_information: (exposures, orders), 1/σ² of `order_rv`, or 0 for an unused order.
         residuals: The summaries of the residuals, each with a leading axis of exposures.
         knot: The spacing of the template's knots in m/s.
+        order_limits: (orders, 2), the first and last wavelength of each order in Å, if known.
     """
 
     era: str
@@ -49,6 +50,7 @@ class DiagnosticInputs(NamedTuple):
     order_information: np.ndarray
     residuals: Residuals
     knot: float
+    order_limits: np.ndarray | None = None
 
     def with_residuals(self) -> np.ndarray:
         """Return the indices of the exposures that have an RV and usable residuals."""

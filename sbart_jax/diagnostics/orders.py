@@ -199,10 +199,14 @@ def _step_detail(step: OrderStep, scale: float) -> str:
     return f"{names} {verb} {scale * step.size:+.1f} m/s from the rest"
 
 
+def _runs(orders: np.ndarray) -> list[np.ndarray]:
+    """Split ascending order numbers into runs of consecutive ones."""
+    return np.split(orders, np.flatnonzero(np.diff(orders) > 1) + 1)
+
+
 def _order_names(orders: np.ndarray) -> str:
     """Name some ascending orders, such as "order 3" or "orders 0 to 9 and 40 to 71"."""
-    runs = np.split(orders, np.flatnonzero(np.diff(orders) > 1) + 1)
-    names = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]
+    names = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in _runs(orders)]
     return f"{'order' if len(orders) == 1 else 'orders'} {' and '.join(names)}"
 
 
@@ -256,7 +260,8 @@ def _on_group(inputs: DiagnosticInputs, orders: _OrderRVs, flagged: np.ndarray) 
         return []
 
     used = np.flatnonzero(orders.information.any(axis=0))
-    names = _order_names(np.intersect1d(np.flatnonzero(group), np.arange(used[0], used[-1] + 1)))
+    named = np.intersect1d(np.flatnonzero(group), np.arange(used[0], used[-1] + 1))
+    names = _order_names(named)
     details = {
         int(orders.positions[row]): f"{names}: {offset[row]:+.1f} ± {error[row]:.1f} m/s from the "
         f"rest, which shifts the RV by {bias[row]:+.1f} m/s"
@@ -269,7 +274,23 @@ def _on_group(inputs: DiagnosticInputs, orders: _OrderRVs, flagged: np.ndarray) 
         f"the other orders by up to {velocity_text(np.abs(offset[affected]).max())}, compared with "
         "the rest of the series.",
         size=float(np.sqrt(np.mean(bias[affected] ** 2))),
+        **_masking_advice(named, inputs.order_limits),
     )
+
+
+def _masking_advice(orders: np.ndarray, limits: np.ndarray | None) -> dict[str, str]:
+    """Return advice with the flag that masks these orders, if their wavelengths are known."""
+    if limits is None:
+        return {}
+    flags = []
+    for run in _runs(orders):
+        start, end = np.floor(np.nanmin(limits[run])), np.ceil(np.nanmax(limits[run]))
+        flags.append(f"--mask-ranges {start:.0f}:{end:.0f}")
+    advice = (
+        f"Run again without those orders: {' '.join(flags)}. If the offset changed only once, "
+        "split the series on that date with --era-dates instead."
+    )
+    return {"advice": advice}
 
 
 def _suspect_side(inputs: DiagnosticInputs, orders: _OrderRVs, group: np.ndarray) -> np.ndarray:

@@ -26,8 +26,9 @@ class IndexLine(NamedTuple):
     bands: tuple[tuple[float, float], ...]
 
 
-# Hα and Na D follow Zechmeister et al. (2018). The Ca II cores are as wide as Mount Wilson's,
-# but their references are close by, so that all lie in one order under one blaze.
+# Hα and Na D follow Zechmeister et al. (2018), although SERVAL has since moved its Hα references.
+# The Ca II cores are as wide as Mount Wilson's, but their references are close by, so that all
+# bands lie in one order under one blaze.
 H_ALPHA = [IndexLine(6562.808, ((-40, 40), (-300, -100), (100, 300)))]
 NA_D = [
     IndexLine(5889.951, ((-15, 15), (-292, -212), (112, 192))),

@@ -59,7 +59,7 @@ class RegressionFit(NamedTuple):
 def fit(
     points: Points, start: RegressionFit | None = None, *, afresh: bool = True
 ) -> RegressionFit:
-    """RegressionFit the regression, and choose the hyperparameters that maximise the evidence.
+    """Fit the regression, and choose the hyperparameters that maximise the evidence.
 
     The search starts from the hyperparameters of `start`, if that is given. With `afresh`, it also
     starts from a set of general guesses.

@@ -67,6 +67,7 @@ def diagnostic_inputs(measured: Measured, rate: float) -> DiagnosticInputs:
     used = np.array([plan.orders[index] for index in measurements])
     valid = np.array([math.nan if why_none(measured, index) else 1.0 for index in measurements])
     is_placed = template.absolute or template.rough_rv != 0
+    wavelength = np.where(np.isfinite(template.flux), template.wavelength, np.nan)
     return DiagnosticInputs(
         era=plan.era.name,
         metas=metas,
@@ -86,4 +87,7 @@ def diagnostic_inputs(measured: Measured, rate: float) -> DiagnosticInputs:
         order_information=used * np.array([each.orders.information for each in found]),
         residuals=jax.tree.map(lambda *rows: np.array(rows), *(each.residuals for each in found)),
         knot=template.knots.step * SPEED_OF_LIGHT,
+        order_limits=np.column_stack(
+            [np.fmin.reduce(wavelength, axis=1), np.fmax.reduce(wavelength, axis=1)]
+        ),
     )

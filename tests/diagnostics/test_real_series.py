@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +11,39 @@ import sbart_jax
 from sbart_jax.spectra.discovery.catalog import make_catalog, take_inventory
 
 
-def test_faults_put_into_real_spectra_are_found(shared):
+def barnards_star(shared):
     settings = sbart_jax.Settings()
     catalog = make_catalog(take_inventory(shared / "data/gj699", settings), settings)
-    series = [source.load() for source in catalog.sources]
+    return [source.load() for source in catalog.sources]
+
+
+@pytest.mark.slow
+def test_a_detector_that_is_off_in_half_of_the_series_is_named_and_can_be_masked(shared):
+    series = barnards_star(shared)
+    control = sbart_jax.run(series)
+    assert not flagged(control)
+    serval = np.genfromtxt(shared / "reference/gj699.csv", delimiter=",", names=True)["serval_err"]
+    np.testing.assert_allclose(column(control, "rv_err_orders"), serval, rtol=0.3)
+
+    shift = 1 + 10 / C * (np.arange(72) < 46)[:, None]
+    series[5:] = [replace(each, wavelength=each.wavelength * shift) for each in series[5:]]
+    result = sbart_jax.run(series)
+    assert flagged(result) == {"order_group_offset": [5, 6, 7, 8, 9]}
+    assert "orders 0 to 45 " in result.verdict[1]
+
+    def step(run):
+        change = column(run) - column(control)
+        return change[5:].mean() - change[:5].mean()
+
+    sizes = result.findings["size"][result.findings["kind"] == "order_group_offset"]
+    assert sizes[0] == pytest.approx(step(result), rel=0.2)
+    masked = sbart_jax.run(series, mask_ranges=re.findall(r"\d+:\d+", result.verdict[1]))
+    assert not flagged(masked)
+    assert abs(step(masked)) < 0.2 * step(result)
+
+
+def test_faults_put_into_real_spectra_are_found(shared):
+    series = barnards_star(shared)
     for index, (fraction, offset) in {2: (0.01, 4e3), 6: (0.005, -9e3)}.items():
         own = series[index]
         rows = zip(own.wavelength, np.nan_to_num(own.flux), strict=True)

@@ -29,8 +29,7 @@ from .causes import by_cause
 from .cautions import cautions
 from .estimates import estimate
 from .lines import line_tables
-from .rows import Row, make_rows
-from .shapes import correct_for_shapes
+from .rows import Row, correct_for_shapes, make_rows
 
 
 class Reduced(NamedTuple):

@@ -10,9 +10,10 @@ from ...atmosphere.fit import TelluricFit
 from ...atmosphere.transmittance import TelluricParameters
 from ...core.contamination import FRACTION, OFFSET
 from ...diagnostics.drift import drift_errors
-from ...indicators.order_indicators import OrderValues
+from ...indicators.order_indicators import OrderValues, error_from_scatter
 from ...indicators.registry import ORDER_INDICATORS, indicator_columns
-from ...indicators.shapes import Products
+from ...indicators.shape_correction import corrected
+from ...indicators.shapes import Products, shape_scores
 from ...inference.estimate import Estimate
 from ...spectra.astrometry.stars import is_sun
 from ...spectra.exposure import Metadata
@@ -20,6 +21,7 @@ from ...support.columns import Columns
 from ...support.constants import SPEED_OF_LIGHT
 from ...support.errors import InputError
 from ...support.estimators import ESTIMATORS
+from ...support.findings import Finding
 from ...support.nights import guess_longitude, night_of
 from ..second_pass import Measured
 from .lines import LineRow
@@ -74,6 +76,7 @@ def make_rows(
             **_fit_columns(measured, index, estimate),
             "bjd_tdb": meta.bjd_tdb,
             "exposure_time": meta.exposure_time,
+            "rv_err_orders": error_from_scatter(orders),
             "night": int(night[position]),
             **dict.fromkeys(("rv_corrected", "rv_corrected_err")),  # once the era's rows are known
             **{name: column[position] for name, column in diagnosed.items()},
@@ -96,6 +99,21 @@ def make_rows(
         shapes = measured.measurements[index].shapes
         rows.append(Row(values, by_order, estimate, units, air, lines, shapes))
     return rows
+
+
+def correct_for_shapes(era: str, rows: list[Row]) -> tuple[Columns, Finding]:
+    """Fill in `rv_corrected` in one era's rows. Return its part of shapes.csv, and a note."""
+    rows = sorted(rows, key=lambda row: row.values["bjd"])
+    names = "bjd", "instrument", "night", "rv", "rv_err"
+    rvs = {name: np.array([row.values[name] for row in rows]) for name in names}
+    gram = np.array([row.shapes.gram for row in rows])
+    projection = np.array([row.shapes.projection for row in rows])
+    projection[np.isnan(rvs["rv"])] = np.nan
+    scores = shape_scores(Products(gram, projection))
+    columns, finding = corrected(era, rvs, scores)
+    for position, row in enumerate(rows):
+        row.values.update({name: values[position] for name, values in columns.items()})
+    return {name: rvs[name] for name in names[:2]} | scores, finding
 
 
 def nights(metas: Sequence[Metadata]) -> np.ndarray:
