@@ -1,4 +1,4 @@
-"""The paper's check of an exposure's error against redrawn noise."""
+"""A check of an exposure's RV error against redrawn noise (Silva et al. 2022, section 5.2.4)."""
 
 import os
 from collections.abc import Iterable
@@ -20,16 +20,17 @@ from ..support.compute import Compute, unstack
 from ..support.errors import InputError
 from ..support.findings import rejections
 from ..support.settings import Settings, resolve_settings
+from ..support.wording import plural
 
 
 class SelfConsistency(NamedTuple):
-    """What `self_consistency` found, in m/s.
+    """The result of `self_consistency`. Velocities are in m/s.
 
     Attributes:
         rv: The velocity of each noise draw.
         scatter: Their standard deviation.
         sigma: The error of the exposure itself.
-        ratio: `scatter / sigma`: 1 if the error describes the noise.
+        ratio: `scatter / sigma`, which is 1 if the error describes the noise.
     """
 
     rv: np.ndarray
@@ -46,21 +47,26 @@ def self_consistency(
     settings: Settings | str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> SelfConsistency:
-    """Redraw one exposure's pixels from their errors, and measure each draw (the paper's 5.2.4).
+    """Redraw one exposure's pixels from their errors, and measure the velocity of each draw.
 
     The errors include the template's, because the velocity's error does.
 
     Args:
         paths: The whole series, as for `sbart_jax.run`, from which the template is built.
-        exposure: Which exposure, counted from 0 in order of time.
-        draws: How many noisy copies to measure.
+        exposure: The exposure's number, counted from 0 in order of time.
+        draws: The number of noisy copies to measure.
         settings: As for `sbart_jax.run`.
         **options: As for `sbart_jax.run`. `seed` seeds the noise.
     """
     inputs = read_inputs(paths, resolve_settings(settings, options))
     sources = inputs.catalog.sources
-    if not -len(sources) <= exposure < len(sources) or draws < 2:
-        raise InputError(f"need two draws or more of one of the {len(sources)} exposures")
+    if not -len(sources) <= exposure < len(sources):
+        raise InputError(
+            f"exposure: there is no number {exposure} among {plural(len(sources), 'exposure')}. "
+            "Count from 0, in order of time."
+        )
+    if draws < 2:
+        raise InputError(f"draws must be 2 or more, not {draws}.")
     chosen = sources[exposure].meta
 
     def keep(plan: Plan, batch: Batch) -> list[Likelihood | None]:
@@ -78,10 +84,11 @@ def self_consistency(
                 rv = _redraw(plan.era.compute.single(), found.kept, draws, inputs.settings.seed)
                 scatter = float(rv.std(ddof=1))
                 return SelfConsistency(rv, scatter, found.rv_err, scatter / found.rv_err)
-    raise InputError(f"{chosen.file}: {dict(rejections(findings)).get(chosen.file)}")
+    reason = dict(rejections(findings)).get(chosen.file, "no velocity was measured").rstrip(".")
+    raise InputError(f"{chosen.file}: {reason}. Choose another exposure.")
 
 
-def _with_noise(likelihood: Likelihood, key: jax.Array) -> Values:
+def _velocity_with_noise(likelihood: Likelihood, key: jax.Array) -> Values:
     flux, weight = likelihood.orders.flux, likelihood.orders.weight
     error = jnp.where(weight > 0, weight**-0.5, 0)
     flux += error * jax.random.normal(key, flux.shape, flux.dtype)
@@ -92,6 +99,8 @@ def _redraw(compute: Compute, likelihood: Likelihood, draws: int, seed: int) -> 
     with compute.scope():
         batch = compute.stack([likelihood])
     keys = np.random.SeedSequence(seed).generate_state(2 * draws).reshape(draws, 1, 2)
-    return np.array(
-        list(compute.map(lambda key: float(compute.call(_with_noise, batch, key)[0]), keys))
-    )
+
+    def measure(key: np.ndarray) -> float:
+        return float(compute.call(_velocity_with_noise, batch, key)[0])
+
+    return np.array(list(compute.map(measure, keys)))

@@ -1,4 +1,4 @@
-"""How precise the velocities are: by method, and by the template's size and S/N."""
+"""The precision tests of Silva et al. (2022): by method, and by the template's size and S/N."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -24,8 +24,8 @@ def _table(names: Sequence[str], rows: list[tuple]) -> Table:
     return as_table(from_rows(names, rows))
 
 
-def _spread(rv: Any, rv_err: Any) -> tuple[float, float]:
-    """Scatter and median error."""
+def _scatter_and_error(rv: Any, rv_err: Any) -> tuple[float, float]:
+    """Return the standard deviation of the velocities, and their median error."""
     found = np.isfinite(rv)
     if found.sum() < 2:
         return np.nan, np.nan
@@ -33,7 +33,7 @@ def _spread(rv: Any, rv_err: Any) -> tuple[float, float]:
 
 
 def compare_scatter(results: Iterable[Result]) -> Table:
-    """Scatter and median error of the CCF and of each method, side by side (the paper's 5.2.3).
+    """Tabulate the scatter and median error of the CCF and of each method (section 5.2.3).
 
     Args:
         results: For each star, a result by each method that is to be compared.
@@ -47,7 +47,10 @@ def compare_scatter(results: Iterable[Result]) -> Table:
         method, table = result.record["settings"]["method"], result.table
         for era in result.templates:
             if method in series[result.star, era]:
-                raise InputError(f"two {method} results are given for {result.star} in {era}")
+                raise InputError(
+                    f"results: two {method} results are given for {result.star} in {era}. Give one "
+                    "result for each star and method."
+                )
             series[result.star, era][method] = table[
                 (table["instrument"] == era) & np.isfinite(table["rv"])
             ]
@@ -57,9 +60,11 @@ def compare_scatter(results: Iterable[Result]) -> Table:
         shared = list(set.intersection(*(set(table["bjd"]) for table in tables.values())))
         tables = {method: table[np.isin(table["bjd"], shared)] for method, table in tables.items()}
         first = next(iter(tables.values()))
-        figures = [_spread(first["ccf_rv"], first["ccf_rv_err"])]
+        figures = [_scatter_and_error(first["ccf_rv"], first["ccf_rv_err"])]
         figures += [
-            _spread(tables[m]["rv"], tables[m]["rv_err"]) if m in tables else (np.nan, np.nan)
+            _scatter_and_error(tables[m]["rv"], tables[m]["rv_err"])
+            if m in tables
+            else (np.nan, np.nan)
             for m in methods
         ]
         rows.append((star, era, len(shared), *np.ravel(figures)))
@@ -75,7 +80,7 @@ def compare_scatter(results: Iterable[Result]) -> Table:
 def template_size_scan(
     paths: Input | Iterable[Input], sizes: Sequence[int] = (2, 3, 5), **options: Any
 ) -> Table:
-    """Precision against the number of exposures in the template (the paper's 5.2.2).
+    """Tabulate the precision against the number of exposures in the template (section 5.2.2).
 
     In each era the first `max(sizes)` exposures are kept for templates, and enter in order of
     falling BERV, at any airmass. The others are measured against each template.
@@ -86,46 +91,46 @@ def template_size_scan(
         **options: As for `sbart_jax.run`.
 
     Returns:
-        `instrument`, `n_template`, `n_measured`, and their `scatter` and `median_error` in m/s.
+        A row for each `instrument` and size `n_template`. It has the number `n_measured` of the
+        other exposures, and their `scatter` and `median_error` in m/s.
     """
     settings = resolve_settings(options.pop("settings", None), options)
     catalog = make_catalog(take_inventory(paths, settings), settings)
-    dates = defaultdict(list)
+    by_era = defaultdict(list)
     for source, failure in zip(
         catalog.sources, failed_conditions(catalog.sources, settings.select), strict=True
     ):
         if not failure:
-            dates[source.meta.instrument].append(source)
+            by_era[source.meta.instrument].append(source)
     rows = []
-    for era, sources in dates.items():
+    for era, sources in by_era.items():
         reserved, measured = sources[: max(sizes)], sources[max(sizes) :]
         if len(measured) < 2:
             continue
         boundary = repr(float(measured[0].meta.bjd))
         split = replace(
-            settings, select=(f"bjd>={boundary}",), template_select=(f"bjd<{boundary}",),
+            settings,
+            select=(f"bjd>={boundary}",),
+            template_select=(f"bjd<{boundary}",),
             template_max_airmass=100,
-        )  # fmt: skip
+        )
         for size in sizes:
             chosen = sorted(reserved, key=lambda source: -source.meta.berv)[:size] + measured
             chosen.sort(key=lambda source: source.meta.bjd)
             result = run_inputs(Inputs(replace(catalog, sources=chosen, rejected=[]), split, {}))
             rv, rv_err = result.table["rv"], result.table["rv_err"]
-            rows.append(
-                (
-                    era,
-                    result.templates[era].n_exposures,
-                    np.isfinite(rv).sum(),
-                    *_spread(rv, rv_err),
-                )
-            )
+            counts = result.templates[era].n_exposures, np.isfinite(rv).sum()
+            rows.append((era, *counts, *_scatter_and_error(rv, rv_err)))
     if not rows:
-        raise InputError(f"no era has the {max(sizes) + 2} exposures that this scan needs")
+        raise InputError(
+            f"sizes: no era has the {max(sizes) + 2} exposures that this scan needs. Give smaller "
+            "sizes, or more spectra."
+        )
     return _table(["instrument", "n_template", "n_measured", "scatter", "median_error"], rows)
 
 
 def template_snr_ratio(paths: Input | Iterable[Input], result: Result) -> Table:
-    """The template's S/N over each exposure's, pixel by pixel (the paper's 2.3.2).
+    """Divide the template's S/N by each exposure's, pixel by pixel (section 2.3.2).
 
     Args:
         paths: The spectra that `result` was made from.
@@ -141,11 +146,12 @@ def template_snr_ratio(paths: Input | Iterable[Input], result: Result) -> Table:
     rows = []
     for row in result.table[np.isfinite(result.table["rv"])]:
         if row["bjd"] not in by_date:
-            raise InputError(f"{row['file']} is in the result but not among the inputs")
-        pixels, template = (
-            to_pixels(by_date[row["bjd"]].load()),
-            result.templates[row["instrument"]],
-        )
+            raise InputError(
+                f"{row['file']}: this spectrum is in the result but not among the inputs. Give all "
+                "the spectra from which the result was made."
+            )
+        pixels = to_pixels(by_date[row["bjd"]].load())
+        template = result.templates[row["instrument"]]
         at_rest = pixels.log_wavelength - log_factor(row["rv"] + row["secular"])
         curves = zip(
             at_rest, np.log(template.wavelength), template.flux / template.error, strict=True

@@ -1,6 +1,6 @@
 """NUTS on any numpyro model, with a starting point and a mass matrix that need no tuning."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..support.errors import InputError
-from .chains import NutsOptions, run_chain
+from .chains import FULL_WARMUP, NutsOptions, run_chain
 from .convergence import nuts_flags, worst_convergence
 from .draws_for_arviz import draws_to_arviz
 from .standardise import StandardisedModel, bind, standardise
@@ -53,7 +53,7 @@ class NutsResult:
 
 
 def run_nuts(
-    model: Callable[..., Any],
+    model: Any,
     *args: Any,
     start: Mapping[str, Any] | None = None,
     inverse_mass_matrix: Any = None,
@@ -67,7 +67,8 @@ def run_nuts(
     """Sample the posterior of a numpyro model with NUTS, in 64-bit mode.
 
     Args:
-        model: A numpyro model with continuous parameters.
+        model: A numpyro model with continuous parameters, or a joint model. A joint model
+            brings its own start and mass matrix.
         *args: Its arguments. Their arrays are traced and not compiled in, so they may be large.
             Give arguments that must stay concrete with `functools.partial`.
         start: The values of some or all sampled sites, near the posterior's peak. By default the
@@ -80,7 +81,7 @@ def run_nuts(
         draws: The number of draws of each chain.
         target_accept: The acceptance rate for which the step size is adapted.
         adapt_mass_matrix: Whether the warm-up refines the mass matrix. By default it does so
-            unless a matrix is given.
+            unless a matrix is given, or `warmup` is below 150.
         seed: The seed of all random numbers.
 
     Raises:
@@ -88,13 +89,39 @@ def run_nuts(
     """
     if min(chains, warmup, draws) < 1:
         raise InputError("chains, warmup and draws must each be 1 or more.")
+    model = as_numpyro_model(model)
+    if start is None and inverse_mass_matrix is None:
+        start, inverse_mass_matrix = own_start(model)
     if adapt_mass_matrix is None:
-        adapt_mass_matrix = inverse_mass_matrix is None
+        adapt_mass_matrix = inverse_mass_matrix is None and warmup >= FULL_WARMUP
     options = NutsOptions(warmup, target_accept, adapt_mass_matrix=adapt_mass_matrix)
     with jax.enable_x64(True):
         search_key, key = jax.random.split(jax.random.key(seed))
         posterior = standardise(bind(model, *args), search_key, start, inverse_mass_matrix)
         return sample_standardised(posterior, key, options, chains, draws)
+
+
+def is_joint_model(model: Any) -> bool:
+    """Return whether this is what `sbart_jax.joint_model` returns, which lies a layer above."""
+    return hasattr(model, "numpyro_model")
+
+
+def as_numpyro_model(model: Any, priors: Mapping[str, Any] | None = None) -> Any:
+    """Return a joint model's numpyro model under these priors, or else the model itself."""
+    if is_joint_model(model):
+        return model.numpyro_model(priors)
+    if not callable(model):
+        raise InputError(
+            f"model: expected a numpyro model or a joint model, but got a {type(model).__name__}."
+        )
+    return model
+
+
+def own_start(model: Any) -> tuple[Any, Any]:
+    """Return the start and the inverse mass matrix that a model carries, or None for both."""
+    if hasattr(model, "inverse_mass_matrix"):
+        return model.start, model.inverse_mass_matrix
+    return None, None
 
 
 def sample_standardised(

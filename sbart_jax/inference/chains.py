@@ -13,6 +13,9 @@ from jaxtyping import Float
 
 LogDensity = Callable[[Array], Array]
 
+# numpyro's schedule takes this many steps. With fewer, it learns a mass matrix from too few draws.
+FULL_WARMUP = 150
+
 
 class ChainState(NamedTuple):
     """A chain between two calls, as plain arrays, so that a kernel's trace can be stored.

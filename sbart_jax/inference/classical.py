@@ -1,4 +1,4 @@
-"""Classical template matching: a χ² minimum for each order."""
+"""The `classical` estimator: template matching with a χ² minimum for each order."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,7 @@ from .map_fit import TOLERANCE_IN_KNOTS
 def order_velocities(
     likelihood: Likelihood, *, rv_step: float, edge_steps: float, retry_window: float
 ) -> tuple[ByOrder, ByOrder]:
-    """(orders,) velocities and errors in m/s, NaN where the paper's rules reject an order.
+    """Return each order's velocity and error in m/s, or NaN if the paper's rules reject it.
 
     A minimum within `edge_steps` of `rv_step` from an edge of the window is sought again in a
     window of `retry_window` about that edge. A parabola through three points gives the result.
@@ -37,8 +37,11 @@ def order_velocities(
         def search(centre: Array, half: Array) -> tuple[Array, Array]:
             best = maximise(
                 lambda velocity: (*two_derivatives(lambda v: -chi2(v), velocity), None),
-                centre, centre - half, centre + half, tolerance,
-            )  # fmt: skip
+                start=centre,
+                low=centre - half,
+                high=centre + half,
+                tolerance=tolerance,
+            )
             inside = jnp.abs(best.x - centre) < half - edge_steps * rv_step
             return best.x, inside & (best.status == Status.CONVERGED)
 
@@ -48,21 +51,23 @@ def order_velocities(
         second, retried = search(jnp.where(accepted, first, edge), jnp.asarray(retry_window / 2))
         minimum = jnp.where(accepted, first, second)
         below, middle, above = (chi2(minimum + k * rv_step) for k in (-1, 0, 1))
-        bend = below - 2 * middle + above
+        curvature = below - 2 * middle + above
         if order.phase.dtype != jnp.float64:
             # float32 cannot resolve χ² between points so close, but it can its derivatives.
             slope, second_derivative = two_derivatives(chi2, minimum)
-            above, below, bend = slope * rv_step, -slope * rv_step, second_derivative * rv_step**2
-        valid = jnp.where((accepted | retried) & (bend > 0), 1.0, jnp.nan)
+            above, below = slope * rv_step, -slope * rv_step
+            curvature = second_derivative * rv_step**2
+        valid = jnp.where((accepted | retried) & (curvature > 0), 1.0, jnp.nan)
         return (
-            valid * (minimum - rv_step / 2 * (above - below) / bend),
-            valid * rv_step * jnp.sqrt(2 / bend),
+            valid * (minimum - rv_step / 2 * (above - below) / curvature),
+            valid * rv_step * jnp.sqrt(2 / curvature),
         )
 
     return map_orders(one_order, likelihood.orders)
 
 
 def keep(batch: Batch, settings: Settings) -> list[Estimate]:
+    """Measure each order of each exposure. The pipeline combines the orders later."""
     usual_step = 0.1 if batch.metas[0].instrument.startswith("ESPRESSO") else 0.5
     found = batch.compute.call(
         order_velocities,

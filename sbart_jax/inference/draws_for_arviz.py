@@ -13,10 +13,14 @@ def tree_to_arviz(tree: Any) -> Any:
     """
     import arviz
 
+    tree = tree.copy()
+    if "sample_stats" in tree.children and "diverging" in tree["sample_stats"]:
+        # ArviZ's plots need booleans here, but a missing value is stored as NaN.
+        tree["sample_stats/diverging"] = tree["sample_stats/diverging"] == 1
     if arviz.__version__.startswith("0."):
         groups = {name: node.to_dataset() for name, node in tree.children.items()}
         return arviz.InferenceData(**groups)
-    return tree.copy()
+    return tree
 
 
 def draws_to_arviz(
@@ -29,6 +33,15 @@ def draws_to_arviz(
     if statistics:
         groups["sample_stats"] = _dataset(statistics)
     return tree_to_arviz(xarray.DataTree.from_dict(groups))
+
+
+def by_element(sites: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Split (draws, ...) arrays into one for each element, named as in ArviZ: "rv[2]"."""
+    elements = {}
+    for name, values in sites.items():
+        for index in np.ndindex(values.shape[1:]):
+            elements[f"{name}{list(index)}" if index else name] = values[(slice(None), *index)]
+    return elements
 
 
 def _dataset(arrays: Mapping[str, np.ndarray]) -> Any:

@@ -18,10 +18,13 @@ class Batch(NamedTuple):
     """Exposures whose pixels are on the devices. Rows beyond `metas` are padding.
 
     Attributes:
-        gaussians: Laplace's approximation for each.
-        parameters: Of each, by name, on the host.
-        mixtures: For each that has a second spectrum its whole posterior, and else None.
-            `gaussians` then has its moments, and `posterior` lacks a term for the light.
+        compute: The devices that hold the batch.
+        posterior: The exposures and their terms, stacked.
+        gaussians: Laplace's approximation for each exposure.
+        parameters: Each exposure's scalar parameters by name, on the host.
+        metas: Each exposure's header values.
+        mixtures: The whole posterior of each contaminated exposure, and None for the others. Its
+            moments are then in `gaussians`, and `posterior` lacks the contamination term.
         spectra: The deblazed and telluric-corrected exposures, with their photon errors.
     """
 
@@ -34,26 +37,30 @@ class Batch(NamedTuple):
     spectra: Spectrum | None = None
 
     def mixture(self, row: int) -> Mixture | None:
+        """Return the posterior of this row if it is contaminated, and otherwise None."""
         return self.mixtures[row] if self.mixtures else None
 
     def limits(self, row: int) -> Float[np.ndarray, "2 parameters"]:
+        """Return the lower and upper limits of this row's parameters."""
         return np.array([own[:2] for own in self.parameters[row].values()], float).T
 
     def even(self) -> np.ndarray:
+        """Return which parameters enter the model only as their squares."""
         return np.array([own.even for own in self.parameters[0].values()])
 
 
 class Estimate(NamedTuple):
-    """
+    """What an estimator found for one exposure.
+
     Attributes:
-        mean: (parameters,), the velocity in m/s first; NaN if there is no estimate.
+        mean: The (parameters,) values, with the velocity in m/s first, or NaN if it found none.
         sigma: Their standard deviations.
-        flags: What went wrong.
-        columns: The method's own diagnostics.
-        draws: (chains, draws, parameters), if the method gives any.
-        statistics: The sampler's (chains, draws) statistics.
-        orders: (2, orders) velocities and errors, if the method measures each order alone. They
-            are then combined over the orders that the series has in common.
+        flags: The names of any problems.
+        columns: The method's own diagnostics, by the names of their columns.
+        draws: The (chains, draws, parameters) draws, if the method gives any.
+        statistics: The sampler's (chains, draws) statistics. They are NaN if it did not run.
+        orders: The (2, orders) velocities and errors, if the method measures each order alone.
+            They are then combined over the orders that the series has in common.
     """
 
     mean: Float[np.ndarray, " parameters"]
@@ -66,16 +73,22 @@ class Estimate(NamedTuple):
 
 
 def failure(parameters: int, flag: str) -> Estimate:
+    """Return the estimate of an exposure that has no velocity, with the flag that says why."""
     return Estimate(np.full(parameters, np.nan), np.full(parameters, np.nan), (flag,))
 
 
 def from_draws(
     draws: Float[np.ndarray, "chains draws parameters"],
-    problems: dict[str, bool],
-    columns: dict[str, float],
+    flags: tuple[str, ...] = (),
+    columns: dict[str, float] | None = None,
     statistics: dict[str, np.ndarray] | None = None,
 ) -> Estimate:
-    flags = tuple(flag for flag, raised in problems.items() if raised)
+    """Return the mean and the standard deviation of the draws as an estimate."""
     return Estimate(
-        draws.mean((0, 1)), draws.std((0, 1), ddof=1), flags, columns, draws, statistics
+        mean=draws.mean((0, 1)),
+        sigma=draws.std((0, 1), ddof=1),
+        flags=flags,
+        columns=columns,
+        draws=draws,
+        statistics=statistics,
     )

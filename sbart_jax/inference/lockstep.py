@@ -6,6 +6,7 @@ loop, and knows nothing of batches or devices.
 """
 
 from collections.abc import Callable, Generator, Sequence
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -77,7 +78,8 @@ def _evaluate(
 
 def _at_points(exposure: Any, points: Any, count: Any, *, function: Callable[..., Any]) -> Any:
     """Evaluate the first `count` points in turn, which takes no more memory than one point."""
-    function = jax.jit(function)  # The shapes and the loop then share one trace.
+    # The shapes and the loop share one trace. `partial` keeps JAX from reusing an outdated one.
+    function = jax.jit(partial(function))
     shapes = jax.eval_shape(function, exposure, points[0])
     empty = jax.tree.map(lambda one: jnp.zeros((len(points), *one.shape), one.dtype), shapes)
 

@@ -1,4 +1,4 @@
-"""From an exposure's pixels to its log-likelihood as a function of the velocity alone."""
+"""An exposure's log-likelihood as a table over the velocity alone, which a `Series` stores."""
 
 import math
 from collections.abc import Callable
@@ -10,44 +10,62 @@ from ..core.newton import Status
 from ..model.profiles import Samples, make_profiles
 from ..support.settings import Settings
 from .estimate import Batch
-from .surrogate import build_surrogate
-from .target import exact_density
+from .lockstep import Search, run_searches
+from .map_fit import Gaussian, log_density
+from .surrogate import Surrogate, build_surrogate
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
 _CELLS = (16, 32, 64, 128, 256, 512, 1024)
-_RESAMPLING = 0.1  # of the interpolant's tolerance
+_RESAMPLING = 0.1  # The spline may add this fraction of the interpolant's tolerance.
 _REACH, _KERNEL_REACH = 8.0, 12.0  # standard deviations
 
 
 def keep(batch: Batch, settings: Settings) -> list[Samples | None]:
-    """None for an exposure that has no mode, or no interpolant within the tolerance."""
-    return [
-        _interpolated(batch, row, settings) if gaussian.status == Status.CONVERGED else None
-        for row, gaussian in enumerate(batch.gaussians)
-    ]
+    """Tabulate each exposure's log-likelihood.
+
+    An exposure gets None if its MAP fit failed, or if no interpolant meets the tolerance.
+    """
+    tolerance = settings.surrogate_tolerance
+    profiles: list[Samples | None] = [None] * len(batch.gaussians)
+    searches: list[Search[Surrogate | None] | None] = [None] * len(batch.gaussians)
+    for row, gaussian in enumerate(batch.gaussians):
+        if gaussian.status != Status.CONVERGED:
+            continue
+        if mixture := batch.mixture(row):
+            profiles[row] = sampled(mixture.log_density, *mixture.span(), tolerance)
+        else:
+            searches[row] = _interpolate_along_ridge(gaussian, batch.limits(row), tolerance)
+    interpolants = run_searches(batch.compute, log_density, batch.posterior, searches)
+    for row, interpolant in enumerate(interpolants):
+        if interpolant is not None:
+            low, high = float(interpolant.low[0]), float(interpolant.high[0])
+            curve = np.polynomial.Chebyshev(interpolant.coefficients, (low, high))
+            profiles[row] = sampled(curve, low, high, tolerance)
+    return profiles
 
 
-def _interpolated(batch: Batch, row: int, settings: Settings) -> Samples | None:
-    if mixture := batch.mixture(row):
-        return sampled(mixture.log_density, *mixture.span(), settings.surrogate_tolerance)
-    mean, covariance = map(np.asarray, batch.gaussians[row][:2])
-    # Further parameters follow the velocity along Laplace's ridge, which marginalises a Gaussian.
-    ridge, tolerance = covariance[0] / covariance[0, 0], settings.surrogate_tolerance
-    exact = exact_density(batch.compute, batch.compute.row(batch.posterior, row))
-    found = build_surrogate(
-        lambda rv: exact(mean + ridge * (rv - mean[0])),
-        np.zeros(1, bool), mean[:1], np.sqrt(covariance[0, :1]), batch.limits(row)[:, :1],
-        tolerance,
-    )  # fmt: skip
-    if found is None:
-        return None
-    low, high = float(found.low[0]), float(found.high[0])
-    return sampled(np.polynomial.Chebyshev(found.coefficients, (low, high)), low, high, tolerance)
+def _interpolate_along_ridge(
+    gaussian: Gaussian, limits: np.ndarray, tolerance: float
+) -> Search[Surrogate | None]:
+    """Interpolate in the velocity, while the other parameters follow their conditional means.
+
+    For a Gaussian posterior, that is the same as marginalising them.
+    """
+    mean, covariance = np.asarray(gaussian.mean), np.asarray(gaussian.covariance)
+    ridge, sigma = covariance[0] / covariance[0, 0], np.sqrt(covariance[0, :1])
+    search = build_surrogate(mean[:1], sigma, limits[:, :1], np.zeros(1, bool), tolerance)
+    values = None
+    while True:
+        try:
+            rv = search.send(values)
+        except StopIteration as finished:
+            return finished.value
+        values = yield mean + ridge * (rv - mean[0])
 
 
 def sampled(curve: Curve, low: float, high: float, tolerance: float) -> Samples:
-    """At steps so short that a spline through them adds little to an error of `tolerance` nats."""
+    """Tabulate a curve so finely that a spline adds little to an error of `tolerance` nats."""
     from scipy.interpolate import CubicSpline
 
     for cells in _CELLS:
@@ -59,12 +77,13 @@ def sampled(curve: Curve, low: float, high: float, tolerance: float) -> Samples:
 
 
 def gaussian_samples(mean: float, sigma: float) -> Samples:
+    """Tabulate a Gaussian log-likelihood."""
     z = np.linspace(-_REACH, _REACH, _CELLS[0] + 1)
     return Samples(mean - _REACH * sigma, mean + _REACH * sigma, -(z**2) / 2)
 
 
 def blurred(samples: Samples, sigma: float, tolerance: float) -> Samples:
-    """The likelihood once a Gaussian error of `sigma` m/s, such as the drift's, is marginalised."""
+    """Convolve the likelihood with a Gaussian error of `sigma` m/s, such as that of the drift."""
     from scipy.special import logsumexp
 
     (low,), (step,), (pieces,), (mean,), (width,) = make_profiles([samples])

@@ -141,17 +141,6 @@ def integrate_batch(
     return run_searches(compute, at_offset, posterior, searches)
 
 
-def integrate(
-    compute: Compute,
-    one: Posterior,
-    parameters: dict[str, Parameter],
-    start: dict[str, float],
-    fineness: float = 1.0,
-) -> Mixture | None:
-    """Integrate the posterior of a batch of one exposure. See `integrate_batch`."""
-    return integrate_batch(compute.single(), one, [parameters], [start], fineness)[0]
-
-
 def at_offset(posterior: Posterior, point: ByParameter) -> OffsetSlice:
     """Linearise the model about `point`, and return the posterior at that point's offset."""
     parameters, (low, high) = posterior.parameters, posterior.limits()

@@ -13,14 +13,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
-from numpyro.distributions import biject_to
+from numpyro.distributions import Distribution, biject_to
 from numpyro.infer import init_to_sample
 from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.primitives import Messenger
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from ..support.errors import InputError
 from ..support.options import suggestion
+from ..support.wording import listing
 
 # The MAP is sought from the best few of many draws of the prior. A given start needs fewer.
 _PRIOR_DRAWS, _MAP_FITS = 512, 8
@@ -36,27 +38,58 @@ class BoundModel:
     """
 
     arrays: list
-    function: Callable[..., Any] = field(metadata={"static": True})
-    rebuild_arguments: Callable[[list], tuple] = field(metadata={"static": True})
-
-    @property
-    def arguments(self) -> tuple:
-        return self.rebuild_arguments(self.arrays)
+    rebuild: Callable[[list], tuple] = field(metadata={"static": True})
 
     def __call__(self) -> Any:
-        return self.function(*self.arguments)
+        function, *arguments = self.rebuild(self.arrays)
+        return function(*arguments)
 
 
 def bind(model: Callable[..., Any], *arguments: Any) -> BoundModel:
-    """Attach arguments to a model. Those of their leaves that are not arrays stay static."""
-    leaves, structure = jax.tree.flatten(arguments)
+    """Attach arguments to a model, which may be a pytree too. Only their arrays are traced."""
+    leaves, structure = jax.tree.flatten((model, *arguments))
     places = [k for k, leaf in enumerate(leaves) if _is_numeric_array(leaf)]
 
-    def rebuild_arguments(arrays: list) -> tuple:
+    def rebuild(arrays: list) -> tuple:
         replaced = dict(zip(places, arrays, strict=True))
-        return structure.unflatten([replaced.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [replaced.get(k, x) for k, x in enumerate(leaves)])
 
-    return BoundModel([jnp.asarray(leaves[k]) for k in places], model, rebuild_arguments)
+    return BoundModel([jnp.asarray(leaves[k]) for k in places], rebuild)
+
+
+def with_priors(model: BoundModel, priors: Mapping[str, Any]) -> BoundModel:
+    """Return the model with these distributions in place of the priors of some of its sites."""
+    check_priors(priors, [name for name, kind in site_types(model).items() if kind == "sample"])
+    return bind(lambda inner: _ReplacePriors(inner, priors)(), model)
+
+
+class _ReplacePriors(Messenger):
+    def __init__(self, model: BoundModel, priors: Mapping[str, Any]) -> None:
+        super().__init__(model)
+        self.priors = priors
+
+    def process_message(self, site: dict) -> None:
+        if site["type"] != "sample" or site["name"] not in self.priors:
+            return
+        prior, old = self.priors[site["name"]], site["fn"]
+        if not prior.event_shape:  # One number's prior applies to each element of the site.
+            prior = prior.expand(old.shape()).to_event(old.event_dim)
+        site["fn"] = prior
+
+
+def check_priors(priors: Any, names: Sequence[str]) -> None:
+    """Refuse a prior that is not a numpyro distribution for one of these parameters."""
+    if not isinstance(priors, Mapping):
+        raise InputError("priors must be a dictionary of numpyro distributions, by parameter name.")
+    for name, prior in priors.items():
+        if name not in names:
+            raise InputError(
+                f"priors: there is no parameter {name!r}. The parameters are {listing(names)}."
+            )
+        if not isinstance(prior, Distribution):
+            raise InputError(
+                f"priors: the prior of {name!r} must be a numpyro distribution, not {prior!r}."
+            )
 
 
 def _is_numeric_array(leaf: Any) -> bool:
@@ -129,8 +162,7 @@ def standardise(
         count = 1 if len(start) == len(names) else _PRIOR_DRAWS_WITH_START
     points, unravel = _starting_points(model, jax.random.split(key, count), start, names)
     if inverse_mass_matrix is None:
-        fits = 1 if start else _MAP_FITS
-        centre, covariance, gradients = _laplace(model, unravel, points, fits)
+        centre, covariance, gradients = _laplace(model, unravel, points, has_start=bool(start))
     else:
         centre, gradients = points[0], 0
         covariance = _checked_matrix(inverse_mass_matrix, len(centre))
@@ -215,7 +247,7 @@ def _starting_points(
 
 
 def _laplace(
-    model: BoundModel, unravel: Callable, points: np.ndarray, fits: int
+    model: BoundModel, unravel: Callable, points: np.ndarray, has_start: bool
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Fit the MAP from the best points. Return it, its covariance, and the gradients taken."""
 
@@ -231,21 +263,29 @@ def _laplace(
     def objective(point: np.ndarray) -> tuple:
         return jax.device_get(with_gradient(point, model))
 
+    def hessian_at(point: np.ndarray) -> np.ndarray:
+        # One row at a time, so that a large model needs no more memory than for two gradients.
+        return np.array([hessian_row(point, direction, model) for direction in np.eye(len(point))])
+
     best_first = np.argsort([objective(point)[0] for point in points])
+    starts = points[best_first[: 1 if has_start else _MAP_FITS]]
     with np.errstate(all="ignore"):
-        minima = [
-            minimize(objective, x, jac=True, method="BFGS") for x in points[best_first[:fits]]
-        ]
-    mode = min(minima, key=lambda minimum: np.nan_to_num(minimum.fun, nan=np.inf)).x
-    # One row at a time, so that a large model needs no more memory than for two gradients.
-    hessian = np.array([hessian_row(mode, direction, model) for direction in np.eye(len(mode))])
+        minima = [minimize(objective, x, jac=True, method="BFGS") for x in starts]
+    centre = min(minima, key=lambda minimum: np.nan_to_num(minimum.fun, nan=np.inf)).x
+    hessian = hessian_at(centre)
+    gradients = len(points) + sum(minimum.nfev for minimum in minima) + len(centre)
+    if has_start and not _is_positive_definite(hessian):
+        # A hierarchical model can have no peak, since its density grows without limit as a scale
+        # shrinks. The curvature along each axis at the start then sets the first widths.
+        centre, gradients = starts[0], gradients + len(centre)
+        hessian = np.diag(np.abs(np.diag(hessian_at(centre))))
     if not _is_positive_definite(hessian):
         raise InputError(
-            "The MAP fit found no smooth peak of the posterior. Narrow the priors, remove "
-            "parameters that the data do not constrain, or give a `start` near the peak."
+            "The MAP fit found no smooth peak of the posterior. Narrow the priors, and remove "
+            "parameters that the data do not constrain. Write a hierarchical model in its "
+            "non-centred form, or give run_nuts a `start` where the posterior has its mass."
         )
-    gradients = len(points) + sum(minimum.nfev for minimum in minima) + len(mode)
-    return mode, np.linalg.inv(hessian), gradients
+    return centre, np.linalg.inv(hessian), gradients
 
 
 def _checked_matrix(given: Any, size: int) -> np.ndarray:

@@ -1,40 +1,43 @@
-"""The posterior of one exposure in the form that NUTS and VI work on."""
+"""The posterior of one exposure, in the form that NUTS and variational inference work on."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, UInt32
 
 from ..core.arrays import ByParameter, Scalar, Values
-from ..support.compute import Compute, unstack
+from ..support.compute import Compute, choose_compute, unstack
 from ..support.devices import choose_devices
 from ..support.settings import Settings
 from . import laplace, map_fit, surrogate
 from .estimate import Batch, Estimate
+from .lockstep import Search, run_searches
 from .map_fit import Posterior
+from .surrogate import Surrogate
 
-_CHUNK = 12  # Interpolated exposures in one call, so that one compilation serves any number.
-_BEND = 0.5  # in units of the coordinates
+# Interpolants are tiny, so one device takes this many at once. One compilation serves any number.
+_INTERPOLANTS_PER_CALL = 12
+_BEND = 0.5  # The width of the bend at each face of the box, in standard deviations.
 
 
 class Target(NamedTuple):
-    """A posterior over a box, in coordinates that are unbounded and near 0 ± 1.
+    """A posterior over a box, in coordinates z that are unbounded and near 0 ± 1.
 
-    The map to the box is linear but for a soft bend at each face, so it keeps the shape.
+    The map from z to the box is linear, except for a soft bend at each face. It therefore keeps
+    the posterior's shape.
 
     Attributes:
-        density: The `Posterior` itself, or the coefficients of its interpolant.
-        even: (parameters,), those of which only the square counts.
-        low: A corner of the box.
-        high: The opposite corner.
-        centre: Where the coordinates are 0.
-        scale: What one unit of each coordinate is.
-        key: This exposure's own random stream.
+        density: The exact `Posterior`, or the coefficients of its interpolant.
+        even: Whether the density depends only on the square of each parameter.
+        low: The lower corner of the box.
+        high: The upper corner.
+        centre: The parameters at z = 0.
+        scale: The change of each parameter for a unit of z.
+        key: The exposure's own random key.
     """
 
     density: Posterior | Float[Values, "*degrees"]
@@ -49,11 +52,39 @@ class Target(NamedTuple):
     def is_exact(self) -> bool:
         return isinstance(self.density, Posterior)
 
+    @property
+    def size(self) -> int:
+        return len(self.centre)
 
-class Pending(NamedTuple):
-    """Laplace's estimate and, unless that failed, the target and its interpolant's error in nats,
-    which is NaN if the exact likelihood is used. With a second spectrum a quadrature has given the
-    estimate, and `draw` gives any number of draws from it."""
+    def constrain(self, z: Float[Values, "*draws size"]) -> Float[Values, "*draws size"]:
+        """Return the parameters at z, in their own units."""
+        low, high = self._above_faces(z)
+        return self.low + _BEND * self.scale * (jax.nn.softplus(low) - jax.nn.softplus(high))
+
+    def log_density(self, z: ByParameter) -> Scalar:
+        """Return the log-posterior of z, up to a constant."""
+        point, (low, high) = self.constrain(z), self._above_faces(z)
+        if isinstance(self.density, Posterior):
+            value = map_fit.log_density(self.density, point)
+        else:
+            value = surrogate.evaluate(self.density, self.low, self.high, point, self.even)
+        return value + (jax.nn.log_sigmoid(low) + jax.nn.log_sigmoid(-high)).sum()
+
+    def _above_faces(self, z: Values) -> tuple[Values, Values]:
+        """Return how far z lies above the lower and the upper face, in widths of the bend."""
+        low, high = ((self.centre - face) / self.scale for face in (self.low, self.high))
+        return (z + low) / _BEND, (z + high) / _BEND
+
+
+class SamplingTask(NamedTuple):
+    """What a sampler keeps of one exposure. Nothing in it is on a device.
+
+    Attributes:
+        laplace: Laplace's estimate or, for a contaminated exposure, that of the quadrature.
+        target: The posterior to sample. It is None if the MAP fit failed or `draw` is given.
+        surrogate_error: The interpolant's error in nats, or NaN if the exact posterior is used.
+        draw: For a contaminated exposure, a function that gives draws from its quadrature.
+    """
 
     laplace: Estimate
     target: Target | None = None
@@ -61,122 +92,119 @@ class Pending(NamedTuple):
     draw: Callable[[int], np.ndarray] | None = None
 
 
-def _past_faces(target: Target, z: Values) -> tuple[Values, Values]:
-    """How far above the lower and the upper face a point lies, in widths of the bend."""
-    low, high = ((target.centre - face) / target.scale for face in (target.low, target.high))
-    return (z + low) / _BEND, (z + high) / _BEND
+def keep(batch: Batch, settings: Settings) -> list[SamplingTask]:
+    """Prepare each exposure of a batch for a sampler."""
+    estimates = laplace.keep(batch, settings)
+    searches: list[Search[Surrogate | None] | None] = [None] * len(estimates)
+    for row, estimate in enumerate(estimates):
+        if settings.surrogate and not estimate.flags and batch.mixture(row) is None:
+            searches[row] = surrogate.build_surrogate(
+                mean=np.asarray(estimate.mean),
+                sigma=estimate.sigma,
+                limits=batch.limits(row),
+                even=batch.even(),
+                tolerance=settings.surrogate_tolerance,
+            )
+    interpolants = run_searches(batch.compute, map_fit.log_density, batch.posterior, searches)
+    return [
+        _task(batch, row, estimate, interpolants[row], settings.seed)
+        for row, estimate in enumerate(estimates)
+    ]
 
 
-def constrain(
-    target: Target, z: Float[Values, "*draws parameters"]
-) -> Float[Values, "*draws parameters"]:
-    """From (..., parameters) coordinates to physical values."""
-    low, high = _past_faces(target, z)
-    return target.low + _BEND * target.scale * (jax.nn.softplus(low) - jax.nn.softplus(high))
-
-
-def log_density(target: Target, z: ByParameter) -> Scalar:
-    """The log-posterior of the coordinates, but for a constant."""
-    point, (low, high) = constrain(target, z), _past_faces(target, z)
-    if isinstance(target.density, Posterior):
-        value = map_fit.log_density(target.density, point)
+def _task(
+    batch: Batch, row: int, estimate: Estimate, interpolant: Surrogate | None, seed: int
+) -> SamplingTask:
+    if estimate.flags:
+        return SamplingTask(estimate)
+    # The key comes from the date, so that an exposure's draws do not depend on the others.
+    date = abs(round(batch.metas[row].bjd * 1e6))
+    key = np.random.SeedSequence([seed, date]).generate_state(2)
+    if mixture := batch.mixture(row):
+        draw = partial(mixture.draws, random=np.random.default_rng(key), even=batch.even())
+        return SamplingTask(estimate, draw=draw)
+    if interpolant is None:
+        density, error = unstack(batch.compute.row(batch.posterior, row), 1)[0], np.nan
+        low, high = batch.limits(row)
     else:
-        value = surrogate.evaluate(target.density, target.low, target.high, point, target.even)
-    return value + (jax.nn.log_sigmoid(low) + jax.nn.log_sigmoid(-high)).sum()
+        density, low, high, error = interpolant
+    scale = np.minimum(estimate.sigma, (high - low) / 3)
+    centre = np.clip(estimate.mean, low + scale / 2, high - scale / 2)
+    target = Target(density, batch.even(), low=low, high=high, centre=centre, scale=scale, key=key)
+    return SamplingTask(estimate, target, error)
 
 
-def exact_density(compute: Compute, one: Posterior) -> Callable[[ByParameter], float]:
-    """The log-density of a batch of one, which stays on its device."""
-    single = compute.single()
-    return lambda point: float(np.asarray(single.call(map_fit.log_density, one, point[None]))[0])
-
-
-def keep(batch: Batch, settings: Settings) -> list[Pending]:
-    def pending(row: int, estimate: Estimate) -> Pending:
-        if estimate.flags:
-            return Pending(estimate)
-        if mixture := batch.mixture(row):
-            random, even = np.random.default_rng(_key(batch, row, settings)), batch.even()
-            return Pending(estimate, draw=partial(mixture.draws, random=random, even=even))
-        return Pending(estimate, *_target(batch, row, settings))
-
-    return [pending(*each) for each in enumerate(laplace.keep(batch, settings))]
-
-
-def conclude_by(
-    draw: Callable[[Sequence[Target], Settings], list[Estimate]],
-    kept: Sequence[Pending],
+def complete_tasks(
+    sampler: Callable[[Sequence[Target], Settings], list[Estimate]],
+    tasks: Sequence[SamplingTask],
     settings: Settings,
 ) -> list[Estimate]:
-    targets = {index: item.target for index, item in enumerate(kept) if item.target}
-    estimates = [item.laplace for item in kept]
-    drawn = draw(list(targets.values()), settings) if targets else []
-    for index, found in zip(targets, drawn, strict=True):
-        columns = (found.columns or {}) | {"surrogate_error": kept[index].surrogate_error}
-        estimates[index] = found._replace(columns=columns)
-    like = next((each for each in drawn if each.draws is not None), None)
-    for index, item in enumerate(kept):
-        if item.draw and like:
-            shape = np.asarray(like.draws).shape
-            estimates[index] = item.laplace._replace(
-                draws=item.draw(shape[0] * shape[1]).reshape(shape),
-                statistics={k: np.zeros_like(v) for k, v in (like.statistics or {}).items()},
+    """Run the sampler on every target, and draw as many values from each quadrature."""
+    targets = {index: task.target for index, task in enumerate(tasks) if task.target is not None}
+    sampled = sampler(list(targets.values()), settings) if targets else []
+    estimates = [task.laplace for task in tasks]
+    for index, estimate in zip(targets, sampled, strict=True):
+        columns = (estimate.columns or {}) | {"surrogate_error": tasks[index].surrogate_error}
+        estimates[index] = estimate._replace(columns=columns)
+
+    chains, length, statistics = 1, settings.target_ess, {}
+    for estimate in sampled:
+        if estimate.draws is not None:
+            (chains, length, _), statistics = estimate.draws.shape, estimate.statistics or {}
+    for index, task in enumerate(tasks):
+        if task.draw is not None:
+            estimates[index] = task.laplace._replace(
+                draws=task.draw(chains * length).reshape(chains, length, -1),
+                # The sampler did not run on this exposure, so its statistics are missing.
+                statistics={name: np.full((chains, length), np.nan) for name in statistics},
             )
     return estimates
 
 
-def _target(batch: Batch, row: int, settings: Settings) -> tuple[Target, float]:
-    one, gaussian = batch.compute.row(batch.posterior, row), batch.gaussians[row]
-    box, even = batch.limits(row), batch.even()
-    mean, sigma = np.asarray(gaussian.mean), np.sqrt(np.diag(gaussian.covariance))
-    interpolant = settings.surrogate and surrogate.build_surrogate(
-        exact_density(batch.compute, one), even, mean, sigma, box, settings.surrogate_tolerance
-    )
-    if interpolant:
-        density, error = interpolant.coefficients, interpolant.error
-        box = np.array([interpolant.low, interpolant.high])
-    else:
-        density, error = unstack(one, 1)[0], np.nan
-    scale = np.minimum(sigma, (box[1] - box[0]) / 3)
-    centre = np.clip(mean, box[0] + scale / 2, box[1] - scale / 2)
-    return Target(density, even, box[0], box[1], centre, scale, _key(batch, row, settings)), error
+def map_targets(
+    kernel: Callable[..., Any],
+    targets: Sequence[Target],
+    settings: Settings,
+    *others: Sequence[Any],
+    **options: Any,
+) -> list[Any]:
+    """Apply `kernel(target, *others, **options)` to each target, and return the outcomes.
+
+    Each of `others` has an item for each target. Only one batch is on the devices at a time.
+    """
+    targets = _padded_alike(targets)
+    groups = defaultdict(list)
+    for index, target in enumerate(targets):
+        leaves, structure = jax.tree.flatten(target)
+        groups[structure, tuple(np.shape(leaf) for leaf in leaves)].append(index)
+    outcomes: dict[int, Any] = {}
+    for group in groups.values():
+        compute = _compute_for(targets[group[0]], len(group), settings)
+        for start in range(0, len(group), compute.batch):
+            indices = group[start : start + compute.batch]
+            arguments = [(targets[i], *(items[i] for items in others)) for i in indices]
+            found = compute.call(kernel, *compute.stack(arguments), **options)
+            outcomes.update(zip(indices, unstack(found, len(indices)), strict=True))
+    return [outcomes[index] for index in range(len(targets))]
 
 
-def _key(batch: Batch, row: int, settings: Settings) -> np.ndarray:
-    """From the date, so that an exposure's draws do not depend on its companions."""
-    label = abs(round(batch.metas[row].bjd * 1e6))
-    return np.random.SeedSequence([settings.seed, label]).generate_state(2)
+def _compute_for(target: Target, count: int, settings: Settings) -> Compute:
+    if not isinstance(target.density, Posterior):
+        return Compute(choose_devices(settings.device)[:1], _INTERPOLANTS_PER_CALL, 1)
+    compute = choose_compute(settings, target.density.likelihood.orders.flux.size)
+    # A few exposures would leave most of a batch as padding, which is costly to sample.
+    return compute if 2 * count > compute.batch else compute.single()
 
 
 def _padded_alike(targets: Sequence[Target]) -> list[Target]:
-    """With zeros added to the interpolants, since each shape is compiled on its own."""
+    """Pad the interpolants with zeros to one shape, because each shape is compiled separately."""
     shapes = [np.asarray(target.density).shape for target in targets if not target.is_exact]
-
-    def padded(density: np.ndarray) -> np.ndarray:
-        largest = np.max([shape for shape in shapes if len(shape) == density.ndim], axis=0)
-        return np.pad(density, [(0, extra) for extra in largest - density.shape])
-
-    return [t if t.is_exact else t._replace(density=padded(np.asarray(t.density))) for t in targets]
-
-
-def chunks(targets: Sequence[Target]) -> Iterator[tuple[list[int], Target]]:
-    """Targets of one form stacked for `vmap`, with their indices. The last fills a short chunk."""
-    targets = _padded_alike(targets)
-    forms = defaultdict(list)
-    for index, target in enumerate(targets):
-        leaves, structure = jax.tree.flatten(target)
-        forms[structure, tuple(map(np.shape, leaves))].append(index)
-    for indices in forms.values():
-        size = 1 if targets[indices[0]].is_exact else _CHUNK
-        for start in range(0, len(indices), size):
-            own = indices[start : start + size]
-            padded = [targets[index] for index in own + own[-1:] * (size - len(own))]
-            yield own, jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *padded)
-
-
-def on_chunk(
-    settings: Settings, kernel: Callable[..., Any], targets: Target, *others: Any, **options: Any
-) -> Any:
-    """`kernel`, which takes one target, on a chunk. One device serves, since targets are small."""
-    compute = Compute(choose_devices(settings.device)[:1], len(targets.key), 1)
-    return compute.call(kernel, targets, *others, **options)
+    padded = []
+    for target in targets:
+        if not target.is_exact:
+            coefficients = np.asarray(target.density)
+            largest = np.max([shape for shape in shapes if len(shape) == target.size], axis=0)
+            widths = [(0, extra) for extra in largest - coefficients.shape]
+            target = target._replace(density=np.pad(coefficients, widths))
+        padded.append(target)
+    return padded

@@ -1,4 +1,4 @@
-"""Draws, and comparisons of methods."""
+"""Plots of posterior draws, and of comparisons between inference methods."""
 
 from typing import Any
 
@@ -6,15 +6,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..inference.draws_for_arviz import by_element
 from ..support.errors import InputError
 from ..tables.record import ResultRecord
 from .style import GREY, canvas, literal
 
+_MAX_MARGINALS = 6
+
 
 def posterior_diagnostics(result: ResultRecord, *, figure: Figure | None = None) -> Figure:
-    """The draws of NUTS or VI against a Gaussian, and each exposure's diagnostics."""
+    """Plot the draws of NUTS or VI against a Gaussian, and each exposure's diagnostics."""
     if result.samples is None:
-        raise InputError("the result has no draws: run it with method nuts or vi")
+        raise InputError("This result has no draws. Run again with --method nuts or --method vi.")
     rvs = result.tables["rvs"]
     limits = {
         "r_hat": ("R-hat", 1.01),
@@ -48,16 +51,20 @@ def posterior_diagnostics(result: ResultRecord, *, figure: Figure | None = None)
 def posterior_comparison(
     comparison: Any, *, exposure: int = 0, cost: bool = True, figure: Figure | None = None
 ) -> Figure:
-    """One exposure's posterior by each method, and every exposure's summary against quadrature.
+    """Plot one exposure's posterior by each method, and the methods' errors for every exposure.
 
     Without `cost` the timings are left out, so that the figure is the same in every run.
-    With terms it shows that exposure's marginals, and each method's draws on the reference's.
+    With terms, it shows that exposure's marginals, and each method's draws over the reference's.
+    For the joint model, or any result of `compare_guides`, it shows up to six marginals likewise.
     """
     if hasattr(comparison, "marginals"):
-        return _joint_comparison(comparison, exposure, figure)
+        return _compare_draws({k: own[exposure] for k, own in comparison.draws.items()}, figure)
+    if hasattr(comparison, "moments"):
+        return _compare_draws(_first_elements(comparison), figure)
     figure = canvas(figure, 6 if cost else 4.5)
     rows: Any = [["density", "density", "mean", "width"], ["density", "density", "skew", "kl"]]
-    rows += [["cost"] * 4] * cost
+    if cost:
+        rows.append(["cost"] * 4)
     panels = figure.subplot_mosaic(rows, height_ratios=(2, 2, 1.2)[: len(rows)])
     table = comparison.table
     exact = table[table["method"] == "quadrature"]
@@ -96,16 +103,33 @@ def posterior_comparison(
     return figure
 
 
-def _joint_comparison(comparison: Any, exposure: int, figure: Figure | None) -> Figure:
-    (first, exact), *others = ((name, own[exposure]) for name, own in comparison.draws.items())
+def _first_elements(comparison: Any) -> dict[str, dict[str, np.ndarray]]:
+    """Return each method's draws of the first few compared elements, such as "rv[0]"."""
+    shown = list(dict.fromkeys(comparison.moments["parameter"].tolist()))[:_MAX_MARGINALS]
+    draws = {}
+    for method, sites in comparison.draws.items():
+        elements = by_element(sites)
+        draws[method] = {name: elements[name] for name in shown if name in elements}
+    return draws
+
+
+def _compare_draws(by_method: dict[str, dict[str, np.ndarray]], figure: Figure | None) -> Figure:
+    """Plot each method's marginals and draws over those of the first, which is the reference."""
+    (first, exact), *others = by_method.items()
     if not exact:
-        raise InputError(f"the reference has no draws for exposure {exposure}: see its flags")
-    figure = canvas(figure, 5.5 if others else 2.75)
-    rows = figure.subfigures(1 + bool(others), squeeze=False)[:, 0]
+        raise InputError(
+            f"The reference method, {first}, failed for this exposure. The table's flags say why."
+        )
+    has_pairs = bool(others) and len(exact) > 1
+    figure = canvas(figure, 5.5 if has_pairs else 2.75)
+    rows = figure.subfigures(2 if has_pairs else 1, squeeze=False)[:, 0]
     limits = {name: np.quantile(values, [0.001, 0.999]) for name, values in exact.items()}
-    zero = dict.fromkeys(exact, 0.0) | {"rv": exact["rv"].mean()}
-    labels = {name: literal(name) for name in exact} | {"rv": "RV − posterior mean, m/s"}
-    for axes, name in zip(rows[0].subplots(1, len(exact)), exact, strict=True):
+    zero, labels = dict.fromkeys(exact, 0.0), {name: literal(name) for name in exact}
+    for name in exact:
+        if name.partition("[")[0] == "rv":
+            zero[name] = exact[name].mean()
+            labels[name] = f"RV{name[2:]} − mean, m/s"
+    for axes, name in zip(rows[0].subplots(1, len(exact), squeeze=False)[0], exact, strict=True):
         edges = np.linspace(limits[name][0], limits[name][1], 50) - zero[name]
         drawn = [(first, exact, {"color": "0.85", "fill": True})]
         drawn += [(method, own, {"color": f"C{k}"}) for k, (method, own) in enumerate(others)]
@@ -116,14 +140,15 @@ def _joint_comparison(comparison: Any, exposure: int, figure: Figure | None) -> 
         axes.set(xlabel=labels[name], yticks=[])
         axes.xaxis.set_major_locator(MaxNLocator(4))
     rows[0].axes[0].legend(frameon=False)
-    if others:
+    if has_pairs:
         x, y = [*exact][:-3:-1]  # The last two parameters, the very last across.
         panels = rows[1].subplots(1, len(others), sharex=True, sharey=True, squeeze=False)[0]
         for k, (axes, (method, own)) in enumerate(zip(panels, others, strict=True)):
             for draws, colour, most in ((exact, "0.8", 4000), (own, f"C{k}", 1000)):
                 if x in draws:
                     some = slice(None, None, -(-len(draws[x]) // most))
-                    axes.plot(draws[x][some], draws[y][some] - zero[y], ".", color=colour, ms=1.5)
-            axes.set(title=literal(method), xlabel=labels[x], xlim=limits[x])
+                    across, up = draws[x][some] - zero[x], draws[y][some] - zero[y]
+                    axes.plot(across, up, ".", color=colour, ms=1.5)
+            axes.set(title=literal(method), xlabel=labels[x], xlim=limits[x] - zero[x])
         panels[0].set(ylabel=labels[y], ylim=limits[y] - zero[y])
     return figure

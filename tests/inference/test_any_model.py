@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 from sbart_jax import InputError
 from sbart_jax.analysis import run_nuts
@@ -36,6 +37,22 @@ def test_a_start_and_a_dense_mass_matrix_need_no_tuning():
     assert found.draws["middle"].std() == pytest.approx(1e-3 / np.sqrt(20), rel=0.06)
     summary = arviz.summary(found.to_arviz(), round_to=9)
     assert summary["mean"]["slope"] == pytest.approx(found.draws["slope"].mean(), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_a_hierarchical_model_without_a_peak_is_sampled_from_its_start():
+    data = np.array([-2.5, -1.0, 0.0, 1.0, 2.5])
+
+    def hierarchical():
+        scatter = numpyro.sample("scatter", dist.HalfNormal(5.0))
+        values = numpyro.sample("values", dist.Normal(0, scatter).expand([5]))
+        numpyro.sample("data", dist.Normal(values, 1.0), obs=data)
+
+    found = run_nuts(hierarchical, start={"scatter": 1.0, "values": data / 2})
+    grid = np.linspace(0.01, 20, 2000)
+    likelihood = stats.norm(0, np.hypot(grid, 1)).pdf(data[:, None]).prod(axis=0)
+    mean = np.average(grid, weights=likelihood * stats.norm(0, 5).pdf(grid))
+    assert found.draws["scatter"].mean() == pytest.approx(mean, rel=0.1)
 
 
 @pytest.mark.parametrize(

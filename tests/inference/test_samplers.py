@@ -102,13 +102,22 @@ def test_samplers_work_on_three_parameters(method):
     assert set(result.samples["posterior"]) == {"rv", "jitter", "slope"}
 
 
+def interpolate(exact, mean, limits, tolerance):
+    limits, even = np.array(limits, float)[:, None], np.zeros(1, bool)
+    search = surrogate.build_surrogate(np.array([mean]), np.ones(1), limits, even, tolerance)
+    values = None
+    while True:
+        try:
+            values = exact(search.send(values).T)
+        except StopIteration as finished:
+            return finished.value
+
+
 def test_the_interpolant_carries_skew_and_heavy_tails(x64):
     def exact(point):
         return stats.nct.logpdf(point[0], 6, 2)
 
-    found = surrogate.build_surrogate(
-        exact, np.zeros(1, bool), np.array([1.7]), np.array([1.0]), np.array([[-3.0], [40.0]]), 1e-3
-    )
+    found = interpolate(exact, 1.7, (-3, 40), 1e-3)
     assert found.high[0] > 30
     x = np.linspace(found.low[0], found.high[0], 50)
     values = [surrogate.evaluate(*found[:3], np.array([at]), np.zeros(1, bool)) for at in x]
@@ -119,8 +128,7 @@ def test_an_interpolant_that_misses_its_tolerance_is_refused():
     def rough(point):
         return -(point[0] ** 2) + 0.1 * np.sin(900 * point[0])
 
-    arguments = np.zeros(1, bool), np.zeros(1), np.ones(1), np.array([[-9.0], [9.0]]), 0.01
-    assert surrogate.build_surrogate(rough, *arguments) is None
+    assert interpolate(rough, 0.0, (-9, 9), 0.01) is None
 
 
 @pytest.mark.slow

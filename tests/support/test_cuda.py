@@ -16,6 +16,7 @@ from helpers import Veiling
 import sbart_jax
 from sbart_jax import analysis
 from sbart_jax.core.blocks import on_cpu
+from sbart_jax.support import programs
 from sbart_jax.support.compute import Compute
 
 PACKAGE = Path(sbart_jax.__file__).parent
@@ -52,20 +53,28 @@ def jitted_functions():
                     yield module, name
 
 
+def trace_for_two_gpus(kernel, batches, options):
+    """Trace the wrapper that `Compute` would run, with two exposures on each of two devices."""
+    mesh = jax.sharding.AbstractMesh((2,), (programs.AXIS,))
+    program = programs.Program(kernel, tuple(jax.devices("cpu")[:1] * 2), tuple(options.items()))
+    with patch.object(programs, "mesh_of", return_value=mesh):
+        return program._traced(batches, 4)  # noqa: SLF001
+
+
 @pytest.mark.slow
 def test_every_kernel_lowers_for_cuda(exposures):
     calls, batched = {}, Compute.call
 
     def note_batched(compute, kernel, *batches, **options):
-        program = jax.jit(jax.vmap(partial(kernel, **options)))
-        calls.setdefault((kernel.__name__, repr(options)), (program, batches, {}))
+        trace = partial(trace_for_two_gpus, kernel, batches, options)
+        calls.setdefault((kernel.__name__, repr(options)), trace)
         return batched(compute, kernel, *batches, **options)
 
     def note_jitted(program, name, *arguments, **options):
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
             inlined.add(name)
         else:
-            calls.setdefault((name, program), (program, arguments, options))
+            calls.setdefault((name, program), partial(program.trace, *arguments, **options))
         return program(*arguments, **options)
 
     expected, inlined = set(), set()
@@ -81,11 +90,11 @@ def test_every_kernel_lowers_for_cuda(exposures):
     unused = expected - inlined - {name for name, _ in calls}
     assert not unused, "extend use_every_kernel"
 
-    for (name, _), (program, arguments, options) in calls.items():
+    for (name, _), trace in calls.items():
         with jax.enable_x64(True):
             with jax.default_device("gpu"):
                 assert not on_cpu()
-                traced = program.trace(*arguments, **options)
+                traced = trace()
             text = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert not re.search("lapack|callback", text), f"{name} leaves the device"
         # On a CPU these crash the YNNPACK library of JAX 0.10.2.

@@ -1,4 +1,4 @@
-"""From what the estimator kept of each exposure to the series' estimates."""
+"""Running the estimator on what it kept of each exposure, to give the series' estimates."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ _FEWEST_IN_TEMPLATE = 3
 def estimate(
     eras: list[Measured], settings: Settings
 ) -> list[tuple[Measured, dict[int, Estimate], list[Finding]]]:
-    """Samplers take all eras together, so that every exposure ends with as many draws."""
+    """Return each era's estimates. Samplers take all eras together, to give equally many draws."""
     kept = [m.kept for measured in eras for m in measured.measurements.values()]
     with eras[0].plan.era.compute.scope():
         found = iter(estimator(settings.method).conclude(kept, settings))
@@ -34,7 +34,7 @@ def estimate(
 
 
 def why_none(measured: Measured, index: int) -> str:
-    """The flag of an exposure that can have no velocity by any method, or ""."""
+    """Return the flag of an exposure that can have no velocity by any method, or else ""."""
     plan, measurements = measured
     # Against a template that is mostly itself, an exposure returns its starting guess.
     if measurements[index].in_template and plan.template.n_exposures < _FEWEST_IN_TEMPLATE:
@@ -62,7 +62,7 @@ def _about_the_series(estimate: Estimate, position: int, share: float) -> Estima
 def _combine_orders(
     measured: Measured, by_order: dict[int, Estimate]
 ) -> tuple[Measured, dict[int, Estimate], list[Finding]]:
-    """The weighted mean over the orders that are left once the window has rejected some."""
+    """Average each exposure's orders, over those that the search window has left to the series."""
     plan, measurements = measured
     indices = list(measurements)
     rv, rv_err = np.stack([np.asarray(each.orders) for each in by_order.values()], axis=1)
