@@ -48,6 +48,7 @@ nav:
       - how-to/series.md
       - how-to/terms.md
       - how-to/posteriors.md
+      - how-to/inference-methods.md
       - how-to/migrating.md
   - Method:
       - method/likelihood.md

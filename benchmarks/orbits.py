@@ -21,7 +21,7 @@ from scipy import stats
 
 import sbart_jax
 from sbart_jax.analysis import compare_guides
-from sbart_jax.inference.any_model import run_chain
+from sbart_jax.inference.chains import NutsOptions, run_chain
 from sbart_jax.model import keplerian, keplerian_model
 
 SITES = ("period", "amplitude", "eccentricity", "offset", "jitter")
@@ -94,10 +94,14 @@ def sample(whole, rows, scale, zero):
         series = jax.tree.unflatten(structure, leaves)
         model = partial(keplerian_model, series, SIMULATED_PERIODS, scale=scale, centre=zero)
         start_key, key = jax.random.split(key)
-        z, diverged, _ = run_chain(
+        record = run_chain(
             lambda z: -potential_energy(model, (), {}, unravel(z)),
-            jax.random.normal(start_key, start.shape), key, WARMUP, (RANKS - 1) * THINNING,
-        )  # fmt: skip
+            jax.random.normal(start_key, start.shape),
+            key,
+            NutsOptions(WARMUP, target_accept=0.95),
+            draws=(RANKS - 1) * THINNING,
+        )
+        z, diverged = record["z"], record["diverging"].sum()
         sites = jax.vmap(lambda z: constrain_fn(model, (), {}, unravel(z), True))(z[::THINNING])
         return [sites[name].ravel() for name in SITES], diverged > 0
 

@@ -18,12 +18,14 @@ __all__ = [
     "joint_model",
     "likelihoods",
     "load",
+    "map_velocity",
     "run",
     "series",
     "survey",
 ]
 
 if TYPE_CHECKING:
+    from .inference.differentiable import map_velocity
     from .pipeline.joint import joint_model
     from .pipeline.likelihoods import likelihoods, series
     from .pipeline.run import run
@@ -52,6 +54,7 @@ _HOMES = {
     "joint_model": "pipeline.joint",
     "likelihoods": "pipeline.likelihoods",
     "load": "results.result",
+    "map_velocity": "inference.differentiable",
     "run": "pipeline.run",
     "series": "pipeline.likelihoods",
     "survey": "surveys.survey",

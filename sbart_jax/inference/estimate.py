@@ -1,6 +1,13 @@
-"""What every estimator takes, and what it returns for an exposure."""
+"""The interface of the estimators, which go from a likelihood to a velocity and its error.
+
+An estimator is a module with two functions. `keep(batch, settings)` takes what it needs of each
+exposure while the pixels are in memory. `conclude(kept, settings)` then returns an `Estimate` for
+each exposure of the series.
+"""
 
 from collections.abc import Sequence
+from importlib import import_module
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +77,11 @@ class Estimate(NamedTuple):
     draws: Float[np.ndarray, "chains draws parameters"] | None = None
     statistics: dict[str, np.ndarray] | None = None
     orders: Float[np.ndarray, "2 orders"] | None = None
+
+
+def estimator(method: str) -> ModuleType:
+    """Return an estimator's module. It is imported on demand, since numpyro is slow to load."""
+    return import_module(f".{method}", __package__)
 
 
 def failure(parameters: int, flag: str) -> Estimate:

@@ -8,8 +8,7 @@ from typing import Any
 
 from ..core.forward import as_terms
 from ..core.prediction import Term
-from ..inference import estimator
-from ..inference.estimate import Batch
+from ..inference.estimate import Batch, estimator
 from ..results.result import Result
 from ..spectra.discovery.catalog import Input
 from ..support.errors import InputError

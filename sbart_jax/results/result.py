@@ -4,11 +4,12 @@ import html
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..inference.draws_for_arviz import tree_to_arviz
 from ..spectra.exposure import Exposure
 from ..support.columns import as_table
 from ..support.errors import InputError
@@ -32,6 +33,7 @@ class Result(ResultRecord):
         templates: The template of each era, by the era's name.
         record: The settings, versions and inputs of the run.
         samples: The draws of NUTS or VI as an `xarray.DataTree` in ArviZ's layout, or None.
+            `to_arviz` converts them for the installed version of ArviZ.
     """
 
     @property
@@ -86,6 +88,16 @@ class Result(ResultRecord):
         if self.line_table is None:
             raise InputError("This result has no line RVs. Run again with --lines (lines=True).")
         return as_table(self.line_table.columns(), star=self.star)
+
+    def to_arviz(self) -> Any:
+        """Return the posterior draws as an object that the installed version of ArviZ accepts.
+
+        Raises:
+            InputError: If the run was made without `method="nuts"` or `method="vi"`.
+        """
+        if self.samples is None:
+            raise InputError("This result has no draws. Run again with --method nuts or vi.")
+        return tree_to_arviz(self.samples)
 
     def nightly(self) -> "Table":
         """Return the weighted mean RV of each night and era."""

@@ -39,6 +39,12 @@ def test_chains_that_are_stuck_or_too_short_do_not_pass():
         assert np.isnan(worst_convergence(draws)).all()
 
 
+def test_the_installed_arviz_accepts_a_results_draws(exposures):
+    result = sbart_jax.run(exposures, method="nuts", max_samples=200)
+    summary = arviz.summary(result.to_arviz(), round_to=6)
+    np.testing.assert_allclose(summary["mean"], result.table["rv"], rtol=0, atol=1e-4)
+
+
 def test_nuts_does_without_arviz_which_needs_a_writable_cache(exposures, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     result = sbart_jax.run(exposures, method="nuts", max_samples=200, out=tmp_path)

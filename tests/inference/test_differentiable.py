@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from sbart_jax.inference.differentiable import map_velocity
+from sbart_jax import map_velocity
 from sbart_jax.model import Parameter, Term, log_likelihood
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -38,6 +38,8 @@ def test_nuts_meets_its_targets_and_arviz_opens_the_draws(exposures, laplace, tm
     assert arviz.rhat(opened)["rv"].max() < 1.01
     assert not opened["sample_stats"]["diverging"].any()
     assert sbart_jax.load(tmp_path).samples.equals(result.samples)
+    with pytest.raises(sbart_jax.InputError, match="--method nuts"):
+        laplace.to_arviz()
 
 
 def test_nuts_is_seeded_and_flags_a_missed_target(exposures):

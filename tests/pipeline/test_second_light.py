@@ -113,6 +113,9 @@ def test_samplers_take_their_draws_from_the_quadrature():
     draws = result.samples["posterior"]["rv"].values[..., LIT]
     assert column(result)[LIT] == pytest.approx(column(fitted())[LIT], abs=1e-3)
     np.testing.assert_allclose(draws.std((0, 1)), column(result, "rv_err")[LIT], rtol=0.2)
+    energy = result.samples["sample_stats"]["energy"].values
+    assert np.isnan(energy[..., LIT]).all() and np.isfinite(energy[..., CLEAN]).all()
+    assert result.to_arviz()["sample_stats"]["diverging"].dtype == bool
     assert told(result, "nuts was not run on them")
 
 

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...inference import estimator
-from ...inference.estimate import Estimate, failure
+from ...inference.estimate import Estimate, estimator, failure
 from ...support.findings import Finding
 from ...support.settings import Settings
 from ...support.statistics import weighted_mean
