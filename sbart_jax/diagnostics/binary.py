@@ -10,6 +10,7 @@ import numpy as np
 
 from ..spectra.pixels import Pixels
 from ..support.constants import SPEED_OF_LIGHT
+from ..support.correlation import cross_correlation, running_mean
 from ..support.findings import Finding, Subject
 from ..support.flags import flag
 
@@ -19,6 +20,7 @@ _CONTINUUM = 300e3  # m/s
 _SHARED_NOISE = 3  # pixels, after resampling
 _LEAST_PEAK = 0.12  # about the second star's share. A fainter one shows in the residuals.
 _SIGNIFICANT = 6.0
+_LINES_DETECTED = 3.0  # σ of the autocorrelation of white noise
 _FEWEST = 3
 
 
@@ -60,12 +62,13 @@ def _autocorrelation(pixels: Pixels, step: float) -> np.ndarray | None:
         flux = np.interp(np.arange(at[0], at[-1], step), at, flux)
         if len(flux) < 4 * count or count < 4 * _SHARED_NOISE:
             continue
-        sums = np.cumsum(flux)
-        level = (sums[2 * half :] - sums[: -2 * half]) / (2 * half)
+        level = running_mean(flux, half)[half:-half]
         if level.min() > 0:
             # No line lies below 0, and what stands far above the rest is a cosmic ray.
             lines = np.clip(flux[half:-half] / level - 1, -1, 1)
-            size = 1 << (len(lines) + count).bit_length()
-            row = np.fft.irfft(np.abs(np.fft.rfft(lines - lines.mean(), size)) ** 2)[:count]
-            rows += [row / row[_SHARED_NOISE]] if row[_SHARED_NOISE] > 0 else []
+            lines -= lines.mean()
+            row = cross_correlation(lines, lines, count)[count:-1]
+            # Dividing by a signal that is itself noise would turn noise into high peaks.
+            if row[_SHARED_NOISE] > _LINES_DETECTED * row[0] / np.sqrt(len(lines)):
+                rows.append(row / row[_SHARED_NOISE])
     return np.median(rows, axis=0) if rows else None

@@ -14,6 +14,7 @@ from ..indicators.star_velocity import star_velocity
 from ..spectra.exposure import Metadata
 from ..spectra.pixels import Pixels
 from ..support.constants import SPEED_OF_LIGHT, log_factor
+from ..support.correlation import cross_correlation, running_mean, vertex_offset
 from ..support.findings import Finding, note, warning
 from .era import Era
 
@@ -131,19 +132,17 @@ def telluric_offset(
     # Where bands are saturated the flux is noise, so those with more, shallower lines serve best.
     for model, grid, own, flux in sorted(rows, key=lambda row: -np.abs(row[0]).mean())[:_ROWS]:
         seen = _lines(np.interp(grid[_REACH:-_REACH], own, flux))
-        match += np.correlate(model, seen)[::-1]
+        match += cross_correlation(np.pad(seen, _REACH), model, _REACH)
         powers += model @ model, seen @ seen
     best = int(match.argmax())
     rival = match[np.abs(np.arange(len(match)) - best) > _CONTINUUM // 2].max()
     if not match[best] > max(_CORRELATION * math.sqrt(powers.prod()), _DISTINCT * rival, 0):
         return math.nan
-    before, top, after = np.pad(match, 1)[best : best + 3]
-    return _STEP * (best - _REACH + (after - before) / (4 * top - 2 * after - 2 * before))
+    return _STEP * float(best - _REACH + vertex_offset(*np.pad(match, 1)[best : best + 3]))
 
 
 def _lines(flux: np.ndarray) -> np.ndarray:
     """Narrow features, relative to the level around them. Nothing where the light is gone."""
-    padded = np.pad(flux, _CONTINUUM // 2, "reflect")
-    level = np.convolve(padded, np.ones(_CONTINUUM) / _CONTINUUM, "valid")
+    level = running_mean(flux, _CONTINUUM // 2)
     lit = level > max(0.5 * np.median(level), 0)
     return np.clip(np.divide(flux, level, out=np.ones_like(level), where=lit) - 1, -0.5, 0.5)

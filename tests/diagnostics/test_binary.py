@@ -22,7 +22,7 @@ def test_two_stars_are_found_with_their_distance(fraction):
     assert " to 80 km/s apart" in finding.explanation
 
 
-@pytest.mark.parametrize("snr", [2, 200])
+@pytest.mark.parametrize("snr", [1.5, 2, 200])
 def test_one_star_on_an_orbit_or_with_doublets_is_no_binary(snr):
     assert not examined(lambda w, i: STAR(w, SWING[i]), snr)
     assert not examined(lambda w, i: STAR(w, SWING[i]) * STAR(w, SWING[i] + 30e3), snr)
