@@ -166,8 +166,10 @@ def on_barnard(run):
     rows, peers = run["rows"], reference("gj699")
     figures = {
         "median error, m/s": f"{np.median(rows['rv_err']):.3f}",
+        "scatter, m/s": f"{np.std(rows['rv'], ddof=1):.2f}",
         "scatter about the peers' mean, m/s": f"{np.std(rows['rv'] - peers_mean(), ddof=1):.2f}",
     }
+    figures["scatter about LBL, m/s"] = f"{np.std(rows['rv'] - peers['lbl'], ddof=1):.2f}"
     for name in ("dlw", "crx"):
         correlation = np.corrcoef(rows[name], peers[f"serval_{name}"])[0, 1]
         figures[f"correlation of `{name}` with SERVAL's"] = f"{correlation:.2f}"
@@ -229,7 +231,7 @@ def report(found):
         "With a declination 2 arcminutes off in two headers of Barnard's star, a BERV of 0 in a "
         "third, and the mode `HARPS+NIRPS` in two more, no velocity changes by more than "
         f"{np.abs(change - change.mean()).max():.3f} m/s against the others. Their common zero "
-        f"point, which the mended CCFs help to set, moves by {abs(change.mean()):.2f} m/s."
+        f"point, which the corrected CCFs help to set, moves by {abs(change.mean()):.2f} m/s."
     )
 
 

@@ -24,13 +24,44 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pages import ROOT, SHARED, markdown_table, replace_section
-from timing import BARNARD, Command, cost, further, harps_series, in_turn, simulated, spread
+from timing import (
+    BARNARD,
+    Command,
+    cost,
+    further,
+    harps_series,
+    in_turn,
+    simulated,
+    spread,
+    with_faults,
+)
 
-BASELINE = "7608071"
+BASELINE = "cb1466f"
 PEER = ["sbart==1.1.2", "astra-spectra==1.2.9"]
-ROWS = ("cold", "warm", "nuts", "stages", "harps", "host", "long", "espresso", "memory", "survey")
+ROWS = (
+    "cold",
+    "warm",
+    "real",
+    "faults",
+    "series",
+    "nuts",
+    "stages",
+    "shortcuts",
+    "harps",
+    "host",
+    "long",
+    "espresso",
+    "memory",
+    "survey",
+)
 STAR = BARNARD, "--parallax", 546.976
 ARCHIVE = 250_000  # spectra
+# The ways in which a run saves time at its start: a module, its function, and a stand-in for that.
+SHORTCUTS = {
+    "Stored traces": ("support.traces", "stored", "lambda function, *_: function"),
+    "Precompiling": ("pipeline.prepare.recipe", "precompile", "lambda *_: None"),
+    "Cache checks": ("support.programs", "check_kernel", "lambda *_: None"),
+}
 
 
 class Row(NamedTuple):
@@ -56,7 +87,9 @@ class Row(NamedTuple):
 
 
 def pair(label, costs):
-    return Row(label, *(each.seconds for each in costs), costs[0].gigabytes)
+    today, baseline = costs
+    print(f"({label}: {today.gigabytes / baseline.gigabytes:.2f} of {BASELINE}'s memory)")
+    return Row(label, today.seconds, baseline.seconds, today.gigabytes)
 
 
 class Bench:
@@ -75,6 +108,47 @@ class Bench:
     def warm(self):
         in_turn(self.both, STAR, 1)
         return [pair("Barnard's star, second run", in_turn(self.both, STAR, 2 * self.repeats + 1))]
+
+    def real(self):
+        series = {
+            "38 HARPS spectra of α Cen B": "alf_cen_b",
+            "46 HPF spectra of LHS 3154": "lhs3154",
+        }
+        return [self._second_run(label, [SHARED / "data" / name]) for label, name in series.items()]
+
+    def faults(self):
+        files = with_faults(self.work / "faults", max(self.many // 2, 20))
+        return [self._second_run(f"{len(files)} HARPS spectra, of which four are faulty", files)]
+
+    def series(self):
+        calls = [
+            partial(self.ours.python, f"import sbart_jax; sbart_jax.{name}({str(BARNARD)!r})")
+            for name in ("series", "run")
+        ]
+        in_turn(calls, (), 1)
+        series, run = in_turn(calls, (), self.repeats + 1)
+        return [
+            Row("`series` over `run`, on Barnard's star", series.seconds / run.seconds, unit="×")
+        ]
+
+    def shortcuts(self):
+        def without(code):
+            main = "import sys; from sbart_jax.cli import main; sys.exit(main(sys.argv[1:]))"
+            tuned = "from sbart_jax.cli.process import tune_process; tune_process()"
+            return {"program": ("-c", f"{tuned}; {code}; {main}")}
+
+        rows = []
+        for label, (module, name, stand_in) in SHORTCUTS.items():
+            code = f"import sbart_jax.{module} as module; module.{name} = {stand_in}"
+            variants, ratios = (without(code), without("pass")), []
+            for run in (self.ours.cold, self.ours):
+                commands = [partial(run, **variant) for variant in variants]
+                if run is self.ours:
+                    in_turn(commands, STAR, 1)
+                off, on = in_turn(commands, STAR, self.repeats)
+                ratios.append(f"{off.seconds / on.seconds:.2f}×")
+            rows.append([label, *ratios])
+        return markdown_table(["Barnard's star takes, without", "Empty cache", "Second run"], rows)
 
     def nuts(self):
         samplers = [partial(command, "--method", "nuts") for command in self.both]
@@ -162,6 +236,10 @@ class Bench:
             f"On {os.cpu_count()} cores, with Python {platform.python_version()}, JAX "
             f"{version('jax')} and `{' '.join(self.ours.flags)}`:"
         )
+
+    def _second_run(self, label, arguments):
+        in_turn(self.both, arguments, 1)
+        return pair(label, in_turn(self.both, arguments, self.repeats))
 
     def _tars(self, count):
         return harps_series(self.work / "harps", count)

@@ -1,17 +1,20 @@
 """Timing whole processes, and the long series to time them on."""
 
+import io
 import json
 import os
 import re
 import shutil
 import statistics
 import sys
+import tarfile
 import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import psutil
 from pages import SHARED
 
@@ -64,6 +67,36 @@ def harps_series(folder, count):
     return paths
 
 
+def with_faults(folder, count):
+    """The repeated tars, of which three are bad and one is contaminated, as by moonlight."""
+    from astropy.io import fits
+
+    random = np.random.default_rng(0)
+
+    def one_chip_moved(flux):
+        flux[:45] += 0.05 * np.gradient(flux[:45], axis=1)  # 40 m/s
+        return flux
+
+    def noisy(flux):
+        return flux + 6 * np.sqrt(abs(flux)) * random.normal(size=flux.shape)
+
+    def moonlit(flux):
+        return flux + 0.01 * np.roll(flux, 10, axis=1)
+
+    paths = harps_series(folder, count)
+    for place, fault in enumerate([one_chip_moved, noisy, one_chip_moved, moonlit]):
+        path = paths[(place + 1) * count // 5 + place]
+        content = bytearray(path.read_bytes())
+        with tarfile.open(path) as tar:
+            member = next(each for each in tar if "e2ds_A" in each.name)
+            with fits.open(io.BytesIO(tar.extractfile(member).read())) as hdus:
+                start = member.offset_data + hdus.fileinfo(0)["datLoc"]
+                changed = fault(hdus[0].data.astype(float)).astype(">f4").tobytes()
+        content[start : start + len(changed)] = changed
+        path.write_bytes(content)
+    return paths
+
+
 def simulated(folder, instrument, count, *flags):
     if not folder.exists():
         flags = ["--instrument", instrument, "--epochs", count, *flags, "--out", folder]
@@ -91,9 +124,20 @@ class Command:
             PYTHONPATH=str(self.source), JAX_COMPILATION_CACHE_DIR=str(self.cache),
         )  # fmt: skip
 
-    def cold(self, *arguments):
+    def cold(self, *arguments, **options):
         shutil.rmtree(self.cache, ignore_errors=True)
-        return self(*arguments)
+        return self(*arguments, **options)
+
+    def python(self, code):
+        """Run Python code with this package and cache, as the command would be run."""
+        return cost(
+            sys.executable,
+            "-c",
+            f"from sbart_jax.cli.process import tune_process; tune_process(); {code}",
+            cwd=self.source,
+            PYTHONPATH=str(self.source),
+            JAX_COMPILATION_CACHE_DIR=str(self.cache),
+        )
 
     def clocked(self, kind, *arguments):
         """Seconds in the "stages", or in the "kernels", and in the rest."""

@@ -115,12 +115,25 @@ def test_an_m_dwarf_in_the_infrared_follows_its_planet(shared):
     assert np.isfinite(column(result, "cairt")).all()
 
 
+HD149026_SLOPE = -4.0  # m/s per hour, from its planet's orbit
+
+
 def test_a_humid_night_in_the_infrared_does_not_follow_berv(shared):
     result = reduced(shared, "hd149026", "smooth")
     hours = 24 * centred(column(result, "bjd"))
     (slope, _), _, scatter = residuals(column(result), column(result, "rv_err"), hours)
-    assert -25 < slope < 5
+    berv_slope = np.polyfit(hours, column(result, "berv"), 1)[0]
+    assert abs(slope - HD149026_SLOPE) < 0.2 * abs(berv_slope)
     assert scatter < 2
+
+
+@pytest.mark.xfail(strict=True, reason="a known disagreement, which docs/validation.md describes")
+def test_that_night_gives_the_slope_of_the_orbit(shared):
+    result = reduced(shared, "hd149026", "smooth")
+    hours = 24 * centred(column(result, "bjd"))
+    weights = 1 / column(result, "rv_err")
+    (slope, _), covariance = np.polyfit(hours, column(result), 1, w=weights, cov="unscaled")
+    assert abs(slope - HD149026_SLOPE) < 3 * covariance[0, 0] ** 0.5
 
 
 @pytest.mark.parametrize("name", ["gj699", "hd189733", "lhs3154", "hd149026"])
