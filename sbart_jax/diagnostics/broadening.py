@@ -203,10 +203,14 @@ def _shapes(spectra: Transforms, terms: int) -> np.ndarray:
 
 def _scan(spectra: Transforms, lags: np.ndarray, terms: int) -> _Scan:
     """Fit a copy at each lag, together with the first `terms` changes of line shape."""
-    shapes, copies = _shapes(spectra, terms), np.exp(-1j * lags[:, None] * spectra.frequency)
-    copies -= (copies * spectra.power @ shapes.conj().T).real @ shapes
-    norm = np.maximum(np.abs(copies) ** 2 @ spectra.power, 1e-12)
-    fraction = (spectra.change @ copies.conj().T).real / norm
+    shapes = _shapes(spectra, terms)
+    # The transform of a copy is exp(−i k lag). These are its products with the shapes and the data.
+    angles = np.outer(spectra.frequency, lags)
+    others = np.vstack([spectra.power * shapes, spectra.change])
+    products = others.real @ np.cos(angles) - others.imag @ np.sin(angles)
+    overlap, projection = products[:terms], products[terms:]
+    norm = np.maximum(1 - (overlap**2).sum(axis=0), 1e-12)
+    fraction = (projection - (spectra.change @ shapes.conj().T).real @ overlap) / norm
     return _Scan(fraction, (norm * spectra.information[:, None]) ** -0.5)
 
 
