@@ -99,6 +99,7 @@ def report(folder: str, out: str | None = None, overwrite: bool = False) -> int:
 
 
 def fit(paths: list[str], out: str, **arguments: Any) -> int:
+    """Search for planets, and fit their orbits."""
     from ..planets.fit import fit
 
     print(repr(fit(paths, out=out, **arguments)))
@@ -119,6 +120,7 @@ def nzp(out: str, corrected: bool = False, overwrite: bool = False, **arguments:
 
 
 def demo(out: str | None = None, overwrite: bool = False) -> int:
+    """Simulate a star with a planet, and recover the planet."""
     import numpy as np
 
     from ..pipeline.run import run

@@ -93,6 +93,8 @@ def append_to(
     message = f"{plural(added, 'exposure was', 'exposures were')} added to {folder}."
     if repeated:
         message += f" {plural(repeated, 'exposure was', 'exposures were')} already there."
+    if added and (folder / "planets.csv").exists():
+        message += " planets.csv still describes the earlier RVs, so run sbart-jax fit again."
     log.warning("%s", message)
     return result
 

@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 from dataclasses import replace
 
@@ -44,9 +45,10 @@ def test_a_week_is_added_without_the_old_spectra(folder, tmp_path, capsys):
     alone = sbart_jax.run(week, template=out, lines=True)
     old_lines = len(sbart_jax.load(out).lines)
     shutil.rmtree(folder)
+    (out / "planets.csv").touch()
 
     assert main(["run", str(week), "--out", str(out), "--append"]) == 0
-    assert "2 exposures were added" in capsys.readouterr().err
+    assert re.search("2 exposures were added.*fit again", capsys.readouterr().err)
     result, new = sbart_jax.load(out), lines_of(out / "rvs.csv")
     assert [line for row, line in enumerate(new, -1) if row not in (2, 5)] == old
     np.testing.assert_array_equal(column(result)[[2, 5]], column(alone))
