@@ -38,6 +38,7 @@ nav:
       - how-to/astrometry.md
       - how-to/add-exposures.md
       - how-to/tellurics.md
+      - how-to/unstabilised.md
       - how-to/activity.md
       - how-to/planets.md
       - how-to/exports.md

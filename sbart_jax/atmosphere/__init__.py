@@ -1,1 +1,1 @@
-"""Earth's atmosphere: its transmittance, and the fit of that to an exposure."""
+"""Earth's atmosphere: its transmission, the telluric fit, and its use as a wavelength reference."""

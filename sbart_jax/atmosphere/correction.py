@@ -1,4 +1,4 @@
-"""Dividing a spectrum by the transmittance."""
+"""The telluric correction: dividing a spectrum by the transmission."""
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +14,22 @@ from .transmittance import State, Tables, transmittance
 
 LEAST_TRANSMITTANCE = 0.6  # Deeper cores are masked.
 _LEAST_MODEL_ERROR = 0.1  # of a line's depth
-_PER_MISFIT = 2.0  # Neighbouring pixels share the model's error, so it averages out slowly.
+_CORRELATION_FACTOR = 2.0  # Neighbouring pixels share the model's error.
 
 
 def model_error(fit: TelluricFit) -> float:
-    """The uncertainty that a corrected pixel is given, as a fraction of the depth removed."""
-    of_water = min(fit.water_err / max(fit.air.water, 1e-9), 1.0)
-    return float(max(_LEAST_MODEL_ERROR, _PER_MISFIT * fit.sure_misfit, _PER_MISFIT * of_water))
+    """Return the uncertainty of a corrected pixel, as a fraction of the depth that was removed."""
+    water_error = min(fit.water_err / max(fit.parameters.water, 1e-9), 1.0)
+    measured = _CORRELATION_FACTOR * max(fit.significant_misfit, water_error)
+    return float(max(_LEAST_MODEL_ERROR, measured))
 
 
 def divided(spectrum: Spectrum, transmission: ByPixel, uncertainty: Number) -> Spectrum:
-    """With the deep cores masked, and the `model_error` in the errors."""
+    """Divide by the transmission, mask the deep cores, and add the `model_error` to the errors."""
     log_wavelength, flux, error, use = spectrum
     use &= transmission >= LEAST_TRANSMITTANCE
     gain = 1 / jnp.maximum(transmission, LEAST_TRANSMITTANCE).astype(flux.dtype)
-    # In units of the error, since the square of a flux in physical units can underflow.
+    # This is in units of the error, because a squared flux in physical units can underflow.
     excess = jnp.asarray(uncertainty, flux.dtype) * (gain - 1) * (flux / error)
     error = gain * error * jnp.sqrt(1 + excess**2)
     return Spectrum(log_wavelength, jnp.where(use, gain * flux, 0), error, use)
@@ -37,7 +38,7 @@ def divided(spectrum: Spectrum, transmission: ByPixel, uncertainty: Number) -> S
 def correct(
     spectrum: Spectrum, tables: Tables, state: State, origin: Scalar, uncertainty: Scalar
 ) -> tuple:
-    """The flux, error and use of `divided`. The tables begin at the ln λ `origin`."""
+    """Return the corrected flux, error and pixel mask. The tables begin at the ln λ `origin`."""
     transmission = transmittance(tables, state, spectrum.log_wavelength, origin)
     return divided(spectrum, transmission, uncertainty)[1:]
 
@@ -45,7 +46,10 @@ def correct(
 def transmittance_at(
     state: State, wavelength: Float[np.ndarray, "*shape"]
 ) -> Float[np.ndarray, "*shape"]:
-    """At wavelengths in Å in vacuum, in the observatory's frame; 1 beyond the tables."""
+    """Return the transmission at vacuum wavelengths in Å, in the observatory's frame.
+
+    It is 1 beyond the range of the tables.
+    """
     known = np.isfinite(wavelength) & (wavelength > 0)
     log_wavelength = np.log(np.where(known, wavelength, 1.0))
     seen = log_wavelength[known]

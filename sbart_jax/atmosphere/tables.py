@@ -1,8 +1,8 @@
 """The shipped tables of optical depth, from HITRAN2020 (Gordon et al. 2022, JQSRT 277, 107949).
 
-There are eight: water for 1 mm, then O2, CO2 and CH4 for the air above a site at
-`REFERENCE_PRESSURE`. Each comes with its lines as broadened and shifted under three surface
-pressures, and once more under the middle one in warmer air.
+There are eight tables. Four are for 1 mm of precipitable water vapour (PWV), and four for the O2,
+CO2 and CH4 above a site at `REFERENCE_PRESSURE`. In each set, three tables have the lines broadened
+and shifted by three surface pressures. The fourth has the middle pressure and warmer air.
 """
 
 import math
@@ -23,35 +23,39 @@ LAST = FIRST + STEP * PIECE * PIECES
 REFERENCE_PRESSURE = 0.77  # atm
 PRESSURE_STEP = 0.25  # in ln P
 WARMING = 10.0  # K
-# Depths are stored to 0.2% of themselves, or of this if they are smaller.
+# A depth is stored to 0.2% of its value, or to 0.2% of `_FAINT` if that is larger.
 _FAINT, _QUANTUM = 2e-4, 0.002
 
 
 class Depths(NamedTuple):
-    """A stretch of the tables. `first` is ln λ at which the first block's inner part begins."""
+    """The optical depths over a range of wavelength, in overlapping blocks.
+
+    `first` is the ln λ at which the inner part of the first block begins.
+    """
 
     first: float
     blocks: Float[np.ndarray, "8 blocks points"]
 
     def position(self, log_wavelength: np.ndarray) -> np.ndarray:
-        """In points from `first`."""
+        """Return the position of each ln λ on the grid, in points from `first`."""
         return (log_wavelength - self.first) / STEP
 
 
 def encode(depths: np.ndarray) -> np.ndarray:
-    """(8, points) depths as the low and high bytes of small differences, which compress well."""
+    """Encode (8, points) depths as the low and high bytes of differences, which compress well."""
     levels = np.round(np.arcsinh(depths / _FAINT) / _QUANTUM).astype("<i2")
     steps = np.diff(levels, prepend=np.int16(0)) + np.int16(128)
     return np.ascontiguousarray(np.moveaxis(steps[..., None].view(np.uint8), -1, 0))
 
 
 def _levels(stored: np.ndarray) -> np.ndarray:
+    """Return the quantised depths from the bytes that `encode` made."""
     steps = stored[0] + (stored[1].astype(np.int16) << 8) - np.int16(128)
     return steps.cumsum(axis=1, dtype=np.int16)
 
 
 def depths_between(low: float, high: float) -> Depths | None:
-    """The tables from one ln λ to another, or None if they lie elsewhere."""
+    """Return the tables between two ln λ, or None if they cover none of that range."""
     first, last = (math.floor((end - FIRST) / STEP / PIECE) for end in (low, high))
     pieces = range(max(first, 0), min(last + 1, PIECES))
     return _read(pieces) if pieces else None

@@ -1,4 +1,7 @@
-"""The transmittance for a state of the air and a profile of the instrument."""
+"""The telluric transmission for given atmospheric parameters and line-spread function (LSF):
+
+A = exp(−water · τ_H₂O − dry · τ_dry), convolved with the LSF
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,18 +17,18 @@ from .tables import PRESSURE_STEP, STEP, WARMING
 
 
 class TelluricParameters(NamedTuple):
-    """All that sets the transmittance. As an array, it has these in this order.
+    """The parameters of the transmission. A `State` is an array of them in this order.
 
     Attributes:
-        water: mm along the line of sight.
+        water: The precipitable water vapour (PWV) along the line of sight, mm.
         dry: The column of the other gases, in zenith columns of the tables' site.
-        wet_pressure: ln of the pressure that shapes water's lines, over the tables' own.
+        wet_pressure: ln of the pressure that shapes the water lines, relative to the tables'.
         dry_pressure: The same for the other gases.
-        wet_warming: K by which the water is warmer than in the tables.
+        wet_warming: The temperature of the water minus that of the tables, K.
         dry_warming: The same for the other gases.
-        shift: m/s by which the lines lie to the red: wind, and the wavelengths' zero point.
-        log_width: ln of the profile's full width at half height, in m/s.
-        log_exponent: ln of its exponent, which is 2 for a Gaussian and more for a flat top.
+        shift: The redshift of the lines, from wind and the wavelength zero point, m/s.
+        log_width: ln of the FWHM of the LSF in m/s.
+        log_exponent: ln of the LSF's exponent, which is 2 for a Gaussian and more for a flat top.
     """
 
     water: Any
@@ -44,25 +47,27 @@ Tables = Float[Values, "8 blocks points"]
 
 
 def _mixture(pressure: Scalar, warming: Scalar) -> Float[Array, "4"]:
-    """Weights of a gas's four tables: a parabola in ln P, and a line in temperature."""
+    """Return the weights of a gas's four tables: quadratic in ln P, and linear in temperature."""
     x, warmer = pressure / PRESSURE_STEP, warming / WARMING
     return jnp.stack([x * (x - 1) / 2, 1 - x**2 - warmer, x * (x + 1) / 2, warmer])
 
 
 def table_weights(state: State) -> Float[Array, "8"]:
-    air = TelluricParameters(*jnp.asarray(state))
+    """Return the weights with which the eight tables sum to the optical depth."""
+    parameters = TelluricParameters(*jnp.asarray(state))
     return jnp.concatenate(
         [
-            air.water * _mixture(air.wet_pressure, air.wet_warming),
-            air.dry * _mixture(air.dry_pressure, air.dry_warming),
+            parameters.water * _mixture(parameters.wet_pressure, parameters.wet_warming),
+            parameters.dry * _mixture(parameters.dry_pressure, parameters.dry_warming),
         ]
     )
 
 
 def lsf_of(state: State) -> absorption.Profile:
-    air = TelluricParameters(*jnp.asarray(state))
-    width, exponent = jnp.exp(air.log_width), jnp.exp(air.log_exponent)
-    return absorption.line_spread_function(width, exponent, air.shift)
+    """Return the LSF on the grid of the tables, displaced by the shift."""
+    parameters = TelluricParameters(*jnp.asarray(state))
+    width, exponent = jnp.exp(parameters.log_width), jnp.exp(parameters.log_exponent)
+    return absorption.line_spread_function(width, exponent, parameters.shift)
 
 
 def _absorbed(tables: Tables, state: State) -> Float[Array, " grid"]:
@@ -72,7 +77,7 @@ def _absorbed(tables: Tables, state: State) -> Float[Array, " grid"]:
 
 
 def transmittance(tables: Tables, state: State, log_wavelength: ByPixel, origin: Scalar) -> ByPixel:
-    """`origin` is the ln λ, in the frame of `log_wavelength`, at which the tables begin."""
+    """Return the transmission at each pixel. The tables begin at `origin` in the pixels' frame."""
     values = _absorbed(tables, state)
     return map_orders(
         lambda row: 1 - absorption.sample(values, (row - origin) / STEP), log_wavelength
@@ -82,7 +87,7 @@ def transmittance(tables: Tables, state: State, log_wavelength: ByPixel, origin:
 def absorption_and_derivatives(
     tables: Tables, state: State, position: Float[Values, "windows slots"]
 ) -> Float[Array, "terms windows slots"]:
-    """1 − transmittance at positions on the tables' grid, then its derivatives by the state."""
+    """Return 1 − transmission at positions on the tables' grid, and then its Jacobian."""
     state = state.astype(tables.dtype)
     values, linear = jax.linearize(lambda at: _absorbed(tables, at), state)
     terms = jnp.concatenate(

@@ -1,4 +1,4 @@
-"""The stretches of spectrum on which the air is fitted. Each is one block of the tables."""
+"""The spectral windows in which the tellurics are fitted. Each is one block of the tables."""
 
 from typing import NamedTuple
 
@@ -12,17 +12,19 @@ from ..core.placement import Spectrum
 from ..spectra.pixels import Pixels
 from .tables import STEP, Depths
 
-# Every instrument has the same shape, so one compilation serves all.
+# A slot holds one pixel. All instruments get this shape, so that one compilation serves them.
 WINDOWS, SLOTS = 32, 256
 _DRY_WINDOWS = 10
 _MOST_IN_ORDER = 3
-_USUAL = (6.0, 1.3)  # mm of water and dry columns along the line of sight
-_STAR_RESIDUAL = 0.02  # A higher S/N than this allows does not make a window better.
+_TYPICAL_WATER, _TYPICAL_DRY = 6.0, 1.3  # as in `TelluricParameters`
+_STAR_RESIDUAL = 0.02  # of the flux. Photon noise below this does not make a window better.
 
 OnSlots = Float[Values, "windows slots"]
 
 
 class Windows(NamedTuple):
+    """The echelle order and the block of the tables in which each window lies."""
+
     order: Int[Values, " windows"]
     block: Int[Values, " windows"]
 
@@ -31,10 +33,10 @@ class Cutout(NamedTuple):
     """An exposure's pixels in the windows.
 
     Attributes:
-        log_wavelength: In the barycentric frame.
-        position: On the grid that the windows' blocks form when laid end to end.
-        flux: With a mean of 1 in each window.
-        variance: Of that flux.
+        log_wavelength: ln λ in the barycentric frame.
+        position: The place on the grid that the windows' blocks form when laid end to end.
+        flux: The flux, scaled to a mean of 1 in each window.
+        variance: The variance of that flux.
         good: The slots that hold a good pixel.
     """
 
@@ -46,15 +48,13 @@ class Cutout(NamedTuple):
 
 
 def choose_windows(depths: Depths, pixels: Pixels, shift: float) -> Windows:
-    """Those that say most about water and about the other gases, spread over the orders.
+    """Return the windows that best constrain the water and the dry gases, spread over the orders.
 
     `shift` is the exposure's barycentric correction in ln λ.
     """
     order, block, quality = _candidates(depths, pixels, shift)
-    wet, dry = (
-        amount * depths.blocks[table, :, MARGIN:-MARGIN:2]
-        for amount, table in zip(_USUAL, (1, 5), strict=True)
-    )
+    wet = _TYPICAL_WATER * depths.blocks[1, :, MARGIN:-MARGIN:2]
+    dry = _TYPICAL_DRY * depths.blocks[5, :, MARGIN:-MARGIN:2]
     transmission = np.exp(-wet - dry)
     chosen: list[int] = []
     for depth, count in ((dry, _DRY_WINDOWS), (wet, WINDOWS)):
@@ -66,7 +66,7 @@ def choose_windows(depths: Depths, pixels: Pixels, shift: float) -> Windows:
         for index in ranking:
             crowded[index] = taken[order[index]] // _MOST_IN_ORDER
             taken[order[index]] += 1
-        # A crowded order gives way to another, unless that has next to no lines.
+        # An order with many windows gives way to another, unless the other has almost no lines.
         ranking.sort(key=lambda index: -score[index] / 4.0 ** crowded[index])
         chosen += ranking[: count - len(chosen)]
     # Block -1 lies outside the tables, and so leaves a window empty.
@@ -77,23 +77,22 @@ def choose_windows(depths: Depths, pixels: Pixels, shift: float) -> Windows:
 def _candidates(
     depths: Depths, pixels: Pixels, shift: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Order, block and summed weight of each block that an order crosses."""
+    """Return the order, the block and the summed weight of each block that an order crosses."""
     thin = np.s_[:, ::4]
     count = depths.blocks.shape[1]
     block = np.floor(depths.position(pixels.log_wavelength[thin] - shift) / STRIDE).astype(int)
     good = pixels.good[thin] & (block >= 0) & (block < count)
     label = (np.arange(len(block))[:, None] * count + block)[good]
-    number, flux, error = (
-        np.bincount(label, values, minlength=1)
-        for values in (None, pixels.flux[thin][good], pixels.error[thin][good])
-    )
+    number = np.bincount(label, minlength=1)
+    flux = np.bincount(label, pixels.flux[thin][good], minlength=1)
+    error = np.bincount(label, pixels.error[thin][good], minlength=1)
     found = np.flatnonzero(flux > 0) if (flux > 0).any() else np.zeros(1, int)
     noise = error[found] / np.maximum(flux[found], 1e-300)
     return *np.divmod(found, count), number[found] / (noise**2 + _STAR_RESIDUAL**2)
 
 
 def cut(spectrum: Spectrum, windows: Windows, origin: Scalar) -> Cutout:
-    """The pixels nearest to each window's middle. The tables begin at the ln λ `origin`."""
+    """Return the pixels around each window's centre. The tables begin at the ln λ `origin`."""
     middles = origin + STEP * STRIDE * (windows.block + 0.5)
     centre = (spectrum.log_wavelength[windows.order] < middles[:, None]).sum(axis=1)
     column = centre[:, None] + jnp.arange(SLOTS) - SLOTS // 2
@@ -105,8 +104,8 @@ def cut(spectrum: Spectrum, windows: Windows, origin: Scalar) -> Cutout:
     flux, error = (good * values.astype(float) for values in (flux, error))
     count = jnp.maximum(good.sum(axis=1, keepdims=True), 1)
     level = flux.sum(axis=1, keepdims=True) / count
-    lit = level > 3 * error.sum(axis=1, keepdims=True) / count**1.5
-    level, good = jnp.where(lit, level, 1), good & lit
+    has_light = level > 3 * error.sum(axis=1, keepdims=True) / count**1.5
+    level, good = jnp.where(has_light, level, 1), good & has_light
     position = good * inside + STRIDE * jnp.arange(WINDOWS)[:, None]
     variance = jnp.where(good, error / level, 1) ** 2
     return Cutout(log_wavelength, position, flux / level, variance, good)

@@ -23,7 +23,7 @@ _TOPICS = {
     "astrometry and barycentric correction": "ra dec epoch pm_ra pm_dec berv",
     "masks and orders": "mask_ranges mask_activity_lines order_selection max_masked_fraction "
     "outlier_sigma saturation",
-    "telluric masks": "telluric_threshold telluric_window telluric_edge_window",
+    "tellurics": "wavelength_reference telluric_threshold telluric_window telluric_edge_window",
     "the template": "template_select template_max_airmass template_min_exposures "
     "template_iterations leave_one_out folds",
     "the RV fit": "window window_sigmas continuum_degree second_light jitter chromatic",

@@ -1,4 +1,4 @@
-"""The error that instrumental drift leaves, and drifts that the series contradicts."""
+"""The error that instrumental drift adds to an RV, and drifts that the RVs contradict."""
 
 import math
 from collections.abc import Sequence
@@ -6,20 +6,48 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..spectra.exposure import USUAL_DRIFT, Metadata
-from ..support.findings import Finding
+from ..support.findings import Finding, velocity_text
+from ..support.wording import inflect, plural
 from .inputs import DiagnosticInputs
 
 _SIGMA_PER_MAD = 1.4826
-# In robust deviations. Drifts grow through a night, so their tails are long.
-_ODD, _WILD = 5.0, 10.0
-_DECISIVE = 9.0  # of χ², between the velocity with a drift removed and with it left in
-_FEWEST_WITNESSES = 2
+# These are in robust σ. Drifts grow through a night, so their distribution has long tails.
+_UNUSUAL, _IMPLAUSIBLE = 5.0, 10.0
+_DECISIVE = 9.0  # Δχ² between the RV with a drift removed and the RV with it left in
+_FEWEST_TO_COMPARE = 2  # exposures with a usual drift
 
 
-def _oddness(drifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How far each drift lies from the usual one, in m/s and in robust deviations; NaN if unknown.
+def typical_drift(metas: Sequence[Metadata]) -> float:
+    """Return the rms of the plausible measured drifts in m/s, or NaN if none was measured."""
+    drifts = np.array([meta.drift for meta in metas])
+    if not np.isfinite(drifts).any():
+        return math.nan
+    # The usual drift counts as one more measurement, in case the few that exist are small.
+    plausible = [*drifts[_deviations(drifts)[1] < _IMPLAUSIBLE], USUAL_DRIFT]
+    return math.sqrt(np.mean(np.square(plausible)))
 
-    A drift of 0 counts as one more, so that one of very few cannot vouch for itself.
+
+def drift_errors(metas: Sequence[Metadata]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the error in m/s that drift adds to each exposure, and which exposures lack a drift.
+
+    An exposure lacks a drift only if others of its era have one. Its error is `typical_drift`.
+    """
+    measured = np.isfinite([meta.drift for meta in metas])
+    errors = np.nan_to_num([meta.drift_err for meta in metas])
+    if measured.all() or not measured.any():
+        return errors, np.zeros(len(metas), bool)
+    return np.where(measured, errors, typical_drift(metas)), ~measured
+
+
+def judge(inputs: DiagnosticInputs) -> list[Finding]:
+    """Flag the exposures whose drift is missing or implausible."""
+    return _missing_drifts(inputs) + _implausible_drifts(inputs)
+
+
+def _deviations(drifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each drift's distance from the median, in m/s and in robust σ. It is NaN if unknown.
+
+    A drift of 0 counts as one more value, so that one of very few cannot be its own median.
     """
     known = np.append(drifts[np.isfinite(drifts)], 0.0)
     middle = (len(known) - 1) // 2
@@ -28,65 +56,47 @@ def _oddness(drifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return drifts - centre, np.abs(drifts - centre) / scale
 
 
-def typical_drift(metas: Sequence[Metadata]) -> float:
-    """The size of the measured drifts in m/s, but for wild ones; NaN if there are none."""
-    drifts = np.array([meta.drift for meta in metas])
-    # The usual drift counts as one more measurement, in case the few that exist are small.
-    sound = [*drifts[_oddness(drifts)[1] < _WILD], USUAL_DRIFT]
-    return math.sqrt(np.mean(np.square(sound))) if np.isfinite(drifts).any() else math.nan
-
-
-def drift_errors(metas: Sequence[Metadata]) -> tuple[np.ndarray, np.ndarray]:
-    """The error (m/s) that drift adds to each exposure of an era, and which lack the measurement
-    that others have. Those get the size of the measured drifts as their error."""
-    measured = np.isfinite([meta.drift for meta in metas])
-    errors = np.nan_to_num([meta.drift_err for meta in metas])
-    if measured.all() or not measured.any():
-        return errors, np.zeros(len(metas), bool)
-    return np.where(measured, errors, typical_drift(metas)), ~measured
-
-
-def judge(evidence: DiagnosticInputs) -> list[Finding]:
-    return _on_lacking(evidence) + _on_wild(evidence)
-
-
-def _on_lacking(evidence: DiagnosticInputs) -> list[Finding]:
-    errors, lacking = drift_errors(evidence.metas)
-    summary = f"drift was measured for {(~lacking).sum()} exposures but not for {lacking.sum()}."
+def _missing_drifts(inputs: DiagnosticInputs) -> list[Finding]:
+    errors, lacking = drift_errors(inputs.metas)
     # A reader gives an error without a drift where the header shows that one was measured.
-    elsewhere = np.isnan(evidence.of_headers("drift")) & (evidence.of_headers("drift_err") > 0)
-    elsewhere &= ["no_drift" not in meta.faults for meta in evidence.metas]
-    findings = []
-    for chosen, words in (
-        (lacking & ~elsewhere, {"summary": summary}),
-        (
-            elsewhere,
-            {
-                "summary": "their drift was measured but is not in their files, so it is left in.",
-                "advice": "Put their ccf or e2ds files beside them.",
-            },
-        ),
-    ):
-        size = errors[chosen].max(initial=0)
-        action = f"Their errors include {size:.2f} m/s for it."
-        findings += evidence.flag("no_drift", chosen, size=size, action=action, **words)
-    return findings
+    elsewhere = np.isnan(inputs.of_headers("drift")) & (inputs.of_headers("drift_err") > 0)
+    elsewhere &= ["no_drift" not in meta.faults for meta in inputs.metas]
+
+    def flagged(chosen: np.ndarray, **texts: str) -> list[Finding]:
+        size = float(errors[chosen].max(initial=0))
+        whose = inflect(int(chosen.sum()), "Its", "Their")
+        action = f"{whose} rv_err includes {velocity_text(size)} for the drift."
+        return inputs.flag("no_drift", chosen, size=size, action=action, **texts)
+
+    measured = plural(int((~lacking).sum()), "exposure")
+    unmeasured = flagged(
+        lacking & ~elsewhere,
+        summary=f"The instrumental drift was measured for {measured} but not for {lacking.sum()}.",
+    )
+    not_in_file = flagged(
+        elsewhere,
+        summary=f"The instrumental drift of {plural(int(elsewhere.sum()), 'exposure')} was "
+        "measured, but the value is not in the given files, so the drift was not removed.",
+        advice="Put the pipeline's ccf or e2ds files in the same folder as the spectra.",
+    )
+    return unmeasured + not_in_file
 
 
-def _on_wild(evidence: DiagnosticInputs) -> list[Finding]:
-    """An odd drift is flagged if the RVs refute it, and a wild one unless they confirm it."""
-    drifts = evidence.of_headers("drift")
-    excess, oddness = _oddness(drifts)
-    rv = evidence.rv - evidence.secular
-    witnesses = np.isfinite(rv) & ~(oddness > _ODD)
-    if witnesses.sum() < _FEWEST_WITNESSES:
+def _implausible_drifts(inputs: DiagnosticInputs) -> list[Finding]:
+    """Flag an unusual drift if the RVs refute it, and an implausible one unless they confirm it."""
+    drifts = inputs.of_headers("drift")
+    excess, sigmas = _deviations(drifts)
+    rv = inputs.rv - inputs.secular
+    usual = np.isfinite(rv) & ~(sigmas > _UNUSUAL)
+    if usual.sum() < _FEWEST_TO_COMPARE:
         return []
-    rv = rv - np.median(rv[witnesses])
-    scatter = _SIGMA_PER_MAD * np.median(np.abs(rv[witnesses]))
-    against = (rv**2 - (rv + excess) ** 2) / (scatter**2 + evidence.rv_err**2 + USUAL_DRIFT**2)
-    unreliable = (oddness > _ODD) & (against > np.where(oddness > _WILD, -_DECISIVE, _DECISIVE))
+    rv = rv - np.median(rv[usual])
+    scatter = _SIGMA_PER_MAD * np.median(np.abs(rv[usual]))
+    against = (rv**2 - (rv + excess) ** 2) / (scatter**2 + inputs.rv_err**2 + USUAL_DRIFT**2)
+    threshold = np.where(sigmas > _IMPLAUSIBLE, -_DECISIVE, _DECISIVE)
+    unreliable = (sigmas > _UNUSUAL) & (against > threshold)
     details = {
-        index: f"a drift of {drifts[index]:+.1f} m/s, and {rv[index]:+.1f} m/s from the others"
+        index: f"drift {drifts[index]:+.1f} m/s, RV {rv[index]:+.1f} m/s from the median"
         for index in np.flatnonzero(unreliable).tolist()
     }
-    return evidence.flag("wild_drift", details, size=np.abs(excess[unreliable]).max(initial=0))
+    return inputs.flag("wild_drift", details, size=np.abs(excess[unreliable]).max(initial=0))

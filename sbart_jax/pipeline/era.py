@@ -11,6 +11,7 @@ import numpy as np
 from ..atmosphere.atmosphere import Atmosphere, rough_transmittance
 from ..atmosphere.tables import Depths, depths_between
 from ..atmosphere.transmittance import TelluricParameters
+from ..atmosphere.wavelength_correction import WavelengthCorrection
 from ..masks import intervals
 from ..masks.pixel_mask import Masks, make_masks
 from ..masks.stellar import stellar_ranges
@@ -59,8 +60,19 @@ class Era:
 
     def pixels(self, index: int) -> Pixels | None:
         """Deblazed, and None if unreadable."""
-        raw = self.store.pixels(index)
+        raw = self.calibrated_pixels(index)
         return None if raw is None else self.recipe.deblazed(raw)
+
+    def calibrated_pixels(self, index: int) -> Pixels | None:
+        """Return an exposure with its blaze and its final wavelengths, or None if unreadable."""
+        if (raw := self.store.pixels(index)) is None:
+            return None
+        correction = self.wavelength_correction(index)
+        return raw if correction is None else correction.applied(raw)
+
+    def wavelength_correction(self, index: int) -> WavelengthCorrection | None:
+        """Return the correction from the tellurics of an exposure that has been read, if any."""
+        return (self.recipe.wavelength_corrections or {}).get(self.identity(index))
 
     def identity(self, index: int) -> tuple[float, int]:
         """The BJD and checksum by which a template knows an exposure that has been read."""

@@ -101,7 +101,7 @@ def _whole(plan: Plan, batch: Batch) -> list[Likelihood]:
     for row, meta in enumerate(batch.metas):
         index = era.metas.index(meta)
         air = plan.alignments[index].air
-        if era.atmosphere and air and (pixels := era.store.pixels(index)):
+        if era.atmosphere and air and (pixels := era.calibrated_pixels(index)):
             sky = era.atmosphere.sky(pixels, meta.berv, air, airmass_of(air, meta))
             found[row] = found[row]._replace(sky=sky)
     return found

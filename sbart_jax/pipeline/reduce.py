@@ -2,6 +2,8 @@
 
 1. Prepare: the best few exposures fix the recipe, and give an initial template.
 2. First pass: every exposure is fitted to that, and added to the sums of the final template.
+   If the telluric lines show an unstable instrument, steps 1 and 2 are repeated on corrected
+   wavelengths.
 3. Screening: faulty exposures are subtracted from those sums.
 4. Second pass: every exposure is fitted to the template of the others.
 5. Contaminated exposures are fitted once more, with a term for their second spectrum.
@@ -29,6 +31,7 @@ from .new_template import plan_with_new_template, term_names, with_velocities
 from .plan import Plan, make_plan
 from .prepare.recipe import prepare
 from .prepare.saved import prepare_from_saved
+from .prepare.telluric_reference import as_in_saved_template, prepare_on_tellurics
 from .screening import screened_second_pass
 from .second_pass import Keep, second_pass
 from .tabulate.result import Reduced
@@ -47,11 +50,19 @@ def reduce_era(
         keep: The estimator's access to the likelihoods.
         rate: The secular acceleration in m/s per year.
     """
-    era, frame, findings = _prepared(era, group, inputs)
+    unprepared = era
+    era, frame, findings = prepared = _prepared(unprepared, group, inputs)
     indices = group.wanted if frame.saved else sorted({*group.wanted, *group.eligible})
     own_terms = {i: tuple(term.for_exposure(era.metas[i]) for term in terms) for i in indices}
     try:
         plan, on_first_pass = _after_first_pass(era, frame, group, inputs, own_terms)
+        fits = {index: found.air for index, found in plan.alignments.items()}
+        corrected, on_reference = prepare_on_tellurics(
+            prepared, fits, indices, lambda era: _prepared(era, group, inputs), unprepared
+        )
+        if corrected:
+            era, frame, findings = corrected
+            plan, on_first_pass = _after_first_pass(era, frame, group, inputs, own_terms)
         comb, on_comb = _comb_term(plan)
         if comb:
             # The comb has biased the first RVs, and with them the template.
@@ -65,13 +76,14 @@ def reduce_era(
     # The sums are large, and a run holds the plans of all its eras.
     measured = measured._replace(plan=replace(measured.plan, sums=None))
     reduced = Reduced(measured, diagnosis, excerpts(measured.plan, measured.measurements))
-    return reduced, findings + on_first_pass + on_comb
+    return reduced, findings + on_reference + on_first_pass + on_comb
 
 
 def _prepared(era: Era, group: Group, inputs: Inputs) -> tuple[Era, Frame, list[Finding]]:
     catalog = inputs.catalog
     if inputs.saved:
-        return prepare_from_saved(era, inputs.saved, catalog.star)
+        prepared = prepare_from_saved(era, inputs.saved, catalog.star)
+        return as_in_saved_template(prepared, group.wanted)
     if layout := catalog.layouts.get(era.name):
         era = era.with_recipe(starts=layout.starts)
     return prepare(era, group.eligible, catalog.astrometry[era.name])

@@ -34,6 +34,7 @@ from .leave_out import LeaveOut
 from .measurement import Lines, Measurement
 from .plan import Plan
 from .template_sums import as_entered
+from .window import fit_inside_window
 
 # Takes whatever is to be kept of each exposure of a batch, while its pixels are on the devices.
 Keep = Callable[[Plan, Batch], list[Any]]
@@ -99,7 +100,7 @@ class _SecondPass:
         log_ratio = KINDS[plan.template.kind].LOG_RATIO
         template = DeviceTemplate(self.grid, curve, plan.log_pivot, log_ratio)
         setups = [self._setup(*each) for each in zip(indices, loaded.pixels, strict=True)]
-        fit = fit_exposures(era, spectra, template, setups)
+        fit, setups = fit_inside_window(era, spectra, template, setups)
 
         measurements = self._with_indicators(loaded, spectra, fit)
         entry_rvs = self._entry_rvs(loaded, template, setups, fit)

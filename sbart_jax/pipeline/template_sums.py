@@ -161,7 +161,7 @@ def sum_exposures(
     This is needed where the velocities or the members are known only after the first pass.
     """
     best = ranked(era.metas, list(velocities))[0]
-    if (reference := era.store.pixels(best)) is None:
+    if (reference := era.calibrated_pixels(best)) is None:
         raise NoUsableExposure
     at_rest = reference.log_wavelength - log_factor(velocities[best])
     sums, template = TemplateSums(era, frame, list(velocities), at_rest), frame.on_devices(era)

@@ -50,7 +50,7 @@ def merged(old: Result, new: Result) -> Result:
         lines = concatenated(old.line_table, new.line_table)
     return Result(
         tables=tables,
-        templates=new.templates | old.templates,
+        templates=old.templates | new.templates,  # These hold the new wavelength corrections too.
         record=_record(old, new) | texts_of(findings),
         samples=_samples(old.samples, new.samples),
         line_table=lines,

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..atmosphere.correction import divided, model_error, transmittance_at
-from ..atmosphere.fit import TelluricFit
+from ..atmosphere.fit import STORED_FIELDS, TelluricFit
 from ..atmosphere.transmittance import TelluricParameters
 from ..core.placement import Spectrum
 from ..spectra.discovery.catalog import Input, Inventory, take_inventory
@@ -45,7 +45,7 @@ def telluric_fit(result: ResultRecord, row: int) -> TelluricFit:
         )
     air = result.tables["air"]
     state = np.array([air[name][row] for name in TelluricParameters._fields])
-    return TelluricFit(state, *(float(air[name][row]) for name in TelluricFit._fields[1:]))
+    return TelluricFit(state, *(float(air[name][row]) for name in STORED_FIELDS))
 
 
 def transmittance(result: ResultRecord, row: int, wavelength: Any) -> np.ndarray:
@@ -88,7 +88,19 @@ def inventory_of(result: ResultRecord, place: Input) -> Inventory:
 
 
 def spectrum_of(result: ResultRecord, row: int, source: Input | Inventory | None) -> Exposure:
-    """Return a row's exposure as read, with the barycentric correction that the run gave it."""
+    """Return a row's exposure as read, with the wavelengths that the run gave it."""
+    exposure = _barycentric_spectrum(result, row, source)
+    recipe = result.templates[result.tables["rvs"]["instrument"][row]].recipe
+    for (bjd, _), correction in (recipe.wavelength_corrections or {}).items():
+        if abs(bjd - exposure.bjd) < _SAME_TIME:
+            factor = np.exp(-correction.log_factor(exposure.flux.shape[1]))
+            return replace(exposure, wavelength=exposure.wavelength * factor)
+    return exposure
+
+
+def _barycentric_spectrum(
+    result: ResultRecord, row: int, source: Input | Inventory | None
+) -> Exposure:
     rvs = result.tables["rvs"]
     file, bjd, berv = str(rvs["file"][row]), float(rvs["bjd"][row]), float(rvs["berv"][row])
     if source is None and (load := result.loaders.get((file, bjd))):

@@ -89,6 +89,22 @@ _FROM_THE_REDUCTION = (
         advice="Run again with --tellurics builtin, and check that the RVs agree.",
     ),
     warning(
+        "telluric_shift",
+        "In {exposures}, the telluric lines are displaced, so the wavelength zero point is "
+        "probably wrong.",
+        action="The RVs were not corrected for this, and rv_err does not include it.",
+        advice="Leave out {these}, or correct the whole series with --wavelength-reference "
+        "tellurics and a new template.",
+    ),
+    warning(
+        "no_telluric_reference",
+        "The telluric lines are the wavelength reference of this series, but could not be "
+        "measured in {exposures}.",
+        action="The mean shift of the other exposures was removed, and their scatter was added in "
+        "quadrature to rv_err.",
+        advice="Check that the telluric lines are present in {these}.",
+    ),
+    warning(
         "weak_signal",
         "In {exposures}, the stellar lines barely stand out from the noise, so the RV may belong "
         "to a false peak, km/s from the true one.",
@@ -100,9 +116,10 @@ _FROM_THE_REDUCTION = (
 _FROM_THE_ESTIMATORS = (
     warning(
         "at_bound",
-        "In {exposures}, the best RV lies at the edge of the search window.",
+        "In {exposures}, the best RV lies at the edge of the search window, even after that was "
+        "widened to several km/s.",
         action=_NO_RV,
-        advice="Run again with a wider window, such as --window 2000 (in m/s).",
+        advice="Plot the spectra, and check for a second star or a wrong target.",
     ),
     warning(
         "not_converged",

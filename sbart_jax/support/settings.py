@@ -164,6 +164,14 @@ class Settings:
         "file. none: ignore them. auto: fit for the smooth template, builtin for the mean "
         "template, and a saved template's own choice.",
     )
+    wavelength_reference: str = option(
+        "auto",
+        str,
+        "What sets each exposure's wavelength zero point. instrument: the wavelengths in the "
+        "files. tellurics: the telluric lines, for a spectrograph that is not stabilised. auto: "
+        "the telluric lines if they move far more than their errors and the wind allow.",
+        choices=("auto", "instrument", "tellurics"),
+    )
     telluric_threshold: float = option(
         0.01,
         float,
@@ -248,7 +256,7 @@ class Settings:
         200.0,
         float,
         "The full width in m/s of the RV search window around each exposure's first guess. The RV "
-        "has a uniform prior over this window.",
+        "has a uniform prior over this window, which is moved if the best RV lies at its edge.",
         within=(1e-3, 2e4),
     )
     window_sigmas: float = option(

@@ -24,6 +24,7 @@ _SPIKE = 5.0  # mean absolute deviations above the continuum
 # Noise as a fraction of the flux. An order gains no weight below the first value, and loses its
 # weight above the second.
 _LOW_NOISE, _HIGH_NOISE = 0.03, 0.2
+_NOISIEST_PIXEL = 5.0  # times the order's median error
 _BROAD_NOISE = 0.05  # of the highest possible peak
 _DETECTED, _SIGNIFICANT = 3.0, 6.0  # σ of the cross-correlation
 _CLEARLY_HIGHER = 1.25
@@ -90,9 +91,14 @@ class CoarseSearch:
         known = np.zeros(self.grid.shape, bool)
         for row, order in enumerate(self.orders):
             grid, own = self.grid[row] + log_factor(guess), pixels.log_wavelength[order]
-            error = pixels.error[order][use[order]].mean() if use[order].any() else 1
+            if not (usable := use[order]).any():
+                continue
+            # The dark ends of a deblazed order are all noise, which would make false peaks.
+            errors = pixels.error[order]
+            usable = usable & (errors < _NOISIEST_PIXEL * np.median(errors[usable]))
+            error = errors[usable].mean()
             flux[row] = _resampled(grid, own, pixels.flux[order], self.step) / error
-            known[row] = _resampled(grid, own, use[order], self.step) > 0.99
+            known[row] = _resampled(grid, own, usable, self.step) > 0.99
         snr = np.maximum((known * flux).sum(axis=1) / np.maximum(known.sum(axis=1), 1), 0)
         return self._lines(flux, known) * (snr / (1 + (_LOW_NOISE * snr) ** 2))[:, None]
 

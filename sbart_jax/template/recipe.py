@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..atmosphere.transmittance import TelluricParameters
+from ..atmosphere.wavelength_correction import WavelengthCorrection
 from ..atmosphere.windows import Windows
 from ..spectra.pixels import Pixels
 
@@ -52,6 +53,8 @@ class Recipe:
         drift: The error in m/s of an exposure that lacks a drift, or None if no drift was measured.
         astrometry: The fields of the `Astrometry` behind the barycentric correction and the
             secular acceleration.
+        wavelength_corrections: Those of the exposures, by their BJD and checksum, if the tellurics
+            are the wavelength reference.
         starts: Å at which each row begins, where spectra are dealt into rows by wavelength.
     """
 
@@ -74,6 +77,7 @@ class Recipe:
     drift: float | None = None
     astrometry: dict[str, Any] = field(default_factory=dict)
     starts: tuple[float, ...] = ()
+    wavelength_corrections: dict[tuple[float, int], WavelengthCorrection] | None = None
 
     def deblazed(self, pixels: Pixels) -> Pixels:
         """Without the detector's response, and with errors that match the noise."""
@@ -96,6 +100,8 @@ class Recipe:
         plain = {
             name: value for name, value in vars(self).items() if name not in ("response", "starts")
         }
+        if self.wavelength_corrections is not None:
+            plain["wavelength_corrections"] = list(self.wavelength_corrections.items())
         return json.dumps(plain, default=lambda array: array.tolist())
 
     @staticmethod
@@ -104,6 +110,10 @@ class Recipe:
             "air": lambda values: TelluricParameters(*values),
             "span": tuple,
             "windows": lambda values: Windows(*np.array(values)),
+            "wavelength_corrections": lambda items: {
+                tuple(key): WavelengthCorrection(np.array(coefficients), *drift)
+                for key, (coefficients, *drift) in items
+            },
             "trend": lambda values: Trend(*values),
             **dict.fromkeys(("telluric_mask", "stellar_mask"), lambda v: np.reshape(v, (-1, 2))),
         }

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from ..atmosphere.fit import TelluricFit
+from ..atmosphere.fit import STORED_FIELDS, TelluricFit
 from ..core.placement import Curve
 from ..spectra.formats.containers import Location
 from ..support.errors import InputError
@@ -46,7 +46,11 @@ def write_template(template: TemplateRecord, path: Path) -> None:
         "FOLDS": np.array([member.fold for member in members], np.int32),
         "RECIPE": np.frombuffer(template.recipe.as_json().encode(), np.uint8),
     }
-    if airs := [[*member.air.state, *member.air[1:]] for member in members if member.air]:
+    if airs := [
+        [*member.air.state, *member.air[1 : 1 + len(STORED_FIELDS)]]
+        for member in members
+        if member.air
+    ]:
         arrays["AIR"] = airs
     if template.response is not None:
         arrays["RESPONSE"] = template.response
@@ -107,7 +111,7 @@ def _from_hdus(hdus: Any) -> TemplateRecord:
         recipe = replace(recipe, starts=tuple(array("STARTS").tolist()))
     airs: list[TelluricFit | None] = [None] * len(rows)
     if recipe.air:
-        errors = len(TelluricFit._fields) - 1
+        errors = len(STORED_FIELDS)
         airs = [TelluricFit(row[:-errors], *row[-errors:].tolist()) for row in array("AIR")]
     texts = {name: unquote(header[key]) for name, key in _TEXTS.items()}
     return TemplateRecord(

@@ -49,8 +49,10 @@ def seen_through(change):
     random, series = np.random.default_rng(0), []
     for exposure in CLEAR.exposures():
         local = exposure.wavelength / (1 + exposure.berv / C)
-        passed = change(lambda at, e=exposure: Sky().transmittance(at, 5, e.airmass, 115e3), local)
-        series.append(dimmed(exposure, passed, random))
+        transmission = change(
+            lambda at, e=exposure: Sky().transmittance(at, 5, e.airmass, 115e3), local
+        )
+        series.append(dimmed(exposure, transmission, random))
     return series
 
 

@@ -1,4 +1,4 @@
-"""The series as the witness of a header's drift."""
+"""The cross-check of a header's drift against the RVs of the series."""
 
 from types import SimpleNamespace
 

@@ -133,7 +133,7 @@ def test_real_tapas_files(shared, exposures):
     )
     result = sbart_jax.run(exposures, tellurics=path)
     assert np.isfinite(column(result)).all()
-    assert told(result, "less than the spectra")
+    assert told(result, "There is no telluric model")
 
 
 def test_a_file_that_is_not_tapas_is_named(tmp_path):

@@ -88,11 +88,11 @@ def test_a_spectrum_of_something_else_gets_no_velocity(exposures, stranger):
     assert_recovered(result, SMALL)
 
 
-def test_a_solution_at_the_windows_edge_is_a_flag_not_a_number(exposures):
-    result = sbart_jax.run(exposures, window=0.002, window_sigmas=0)
-    assert set(result.table["flags"]) == {"at_bound"}
-    assert np.isnan([column(result), column(result, "rv_err")]).all()
-    assert told(result, "--window")
+@pytest.mark.parametrize("window", [0.002, 1.0])
+def test_a_window_that_misses_the_best_rv_is_moved(exposures, window):
+    result = sbart_jax.run(exposures, window=window, window_sigmas=0)
+    assert set(result.table["flags"]) == {""}
+    assert_same(result, sbart_jax.run(exposures), within=0.01)
 
 
 def test_secular_acceleration(exposures):

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ...atmosphere import priors, tables
+from ...atmosphere.wavelength_correction import is_distorted
 from ...indicators.star_velocity import star_velocity
 from ...spectra.astrometry.position import Astrometry
 from ...spectra.pixels import Pixels, best_snr
 from ...support.errors import InputError
-from ...support.findings import Finding, note, warning
+from ...support.findings import Finding, warning
 from ...template import KINDS
 from ...template.line_width import line_width
 from ...template.recipe import Recipe, as_response
@@ -21,7 +22,7 @@ from .initial_template import Match, make_initial_template, match
 from .precompile import precompile
 from .response import NARROWEST, with_learnt_response
 from .saved import described, on_noise
-from .telluric_fit import first_telluric_fit, refined_telluric_fit, why_not
+from .telluric_fit import fallback_note, fallback_reason, first_telluric_fit, refined_telluric_fit
 from .telluric_mask import masked, uncovered
 
 _SEED_EXPOSURES = 5
@@ -36,7 +37,7 @@ def prepare(
         raise InputError(f"{era.name}: no exposure meets --template-select")
     raw: dict[int, Pixels] = {}
     for index in ranked(era.metas, candidates):
-        if len(raw) < _SEED_EXPOSURES and (pixels := era.store.pixels(index)):
+        if len(raw) < _SEED_EXPOSURES and (pixels := era.calibrated_pixels(index)):
             raw[index] = pixels
     if not raw:
         raise NoUsableExposure
@@ -67,7 +68,9 @@ def prepare(
             )
         )
     width = era.recipe.line_width or _width(era, examples)
-    if not blazes and width > NARROWEST:
+    # The blaze of a slit spectrograph can be too steep for the continuum, also for narrow lines.
+    is_slit = is_distorted((era.recipe.wavelength_corrections or {}).values())
+    if not blazes and (width > NARROWEST or is_slit):
         era, on_response = with_learnt_response(era, candidates, seed, width)
         if era.recipe.response is not None:
             flat = Recipe(response=era.recipe.response)
@@ -84,14 +87,13 @@ def _without_tellurics(
     """Fit them if that is wanted and works, and mask them otherwise."""
     fallback = []
     if era.recipe.settings["tellurics"] == "fit" and (fitted := first_telluric_fit(era, examples)):
-        if (reason := why_not(fitted)) != priors.ABSENT:
+        if (reason := fallback_reason(fitted)) != priors.ABSENT:
             fitting, found = _matched(fitted.era, fitted.pixels)
             fitted = refined_telluric_fit(fitted._replace(era=fitting), examples, found.velocities)
-            if not (reason := why_not(fitted)):
-                beyond = uncovered(era, "fit", tables.FIRST, tables.LAST)
+            if not (reason := fallback_reason(fitted)):
+                beyond = uncovered(era, tables.FIRST, tables.LAST)
                 return fitted.era, fitted.pixels, found, beyond
-        summary = f"tellurics are masked, not fitted: {reason}."
-        fallback.append(note("tellurics_masked", summary, era=era.name))
+        fallback.append(fallback_note(era, reason))
     era, findings = masked(era)
     era, found = _matched(era, examples)
     return era, examples, found, fallback + findings

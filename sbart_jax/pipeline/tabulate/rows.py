@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...atmosphere.fit import TelluricFit
+from ...atmosphere.fit import STORED_FIELDS, TelluricFit
 from ...atmosphere.transmittance import TelluricParameters
 from ...core.contamination import FRACTION, OFFSET
 from ...diagnostics.drift import drift_errors
@@ -175,7 +175,7 @@ def _method_columns(method: str, estimate: Estimate) -> dict[str, float]:
 
 def _air_values(meta: Metadata, fit: TelluricFit | None) -> dict[str, Any]:
     """An exposure's row of air.csv."""
-    names = (*TelluricParameters._fields, *TelluricFit._fields[1:])
-    values = [*fit.state, *fit[1:]] if fit else [math.nan] * len(names)
+    names = (*TelluricParameters._fields, *STORED_FIELDS)
+    values = [*fit.state, *fit[1 : 1 + len(STORED_FIELDS)]] if fit else [math.nan] * len(names)
     when = {"bjd": meta.bjd, "instrument": meta.instrument, "jd_utc": meta.jd_utc}
     return when | {"variant": meta.variant} | dict(zip(names, map(float, values), strict=True))
