@@ -24,7 +24,8 @@ from ..support.log import log
 from ..support.nights import night_of
 from ..support.options import suggestion
 from ..support.output_folder import OutputFolder
-from ..support.text import file_safe, number
+from ..support.text import file_safe
+from ..support.text_table import number
 from ..support.wording import plural
 
 _FORMAT_VERSION = 1

@@ -8,7 +8,7 @@ import numpy as np
 from ..spectra.air import air_to_vacuum
 from ..support.errors import InputError
 from ..support.settings import Settings
-from ..support.text import number, read_table
+from ..support.text_table import number, read_table
 from . import intervals
 
 # Table 1 of Silva et al. (2022): centre and full width, Å in air.

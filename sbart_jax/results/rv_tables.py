@@ -12,7 +12,7 @@ import numpy as np
 from ..spectra.exposure import Rejection
 from ..support.columns import Columns, where
 from ..support.errors import InputError
-from ..support.text import Row, number, read_table
+from ..support.text_table import TextRow, number, read_table
 from ..support.wording import plural
 from ..tables.storage import holds_result, load_table
 from ..tables.survey_index import finished_folders, holds_survey
@@ -150,7 +150,7 @@ def _from_text(path: Path, rv_unit: str | None, notices: list[str]) -> RVTable:
 
 
 def _find_columns(
-    header_lines: list[list[str]], first: Row
+    header_lines: list[list[str]], first: TextRow
 ) -> tuple[dict[str, int], dict[str, str]]:
     """Return each column's index and heading.
 
@@ -171,7 +171,7 @@ def _find_columns(
     return places, dict.fromkeys(places, " ".join(header_lines[-1]) if header_lines else "")
 
 
-def _numbers(cells: list[str], rows: list[Row]) -> list[float]:
+def _numbers(cells: list[str], rows: list[TextRow]) -> list[float]:
     values = []
     for cell, row in zip(cells, rows, strict=True):
         value = np.nan if cell.lower() in _BLANK else number(cell)

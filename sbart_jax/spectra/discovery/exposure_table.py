@@ -14,7 +14,7 @@ from ...support.angles import degrees
 from ...support.errors import InputError
 from ...support.findings import Finding, note, warning
 from ...support.options import suggestion
-from ...support.text import TextTable, find_table, is_missing, number
+from ...support.text_table import TextTable, find_table, is_missing, number
 from ...support.wording import listing
 from ..air import air_to_vacuum
 from ..exposure import Exposure, Metadata, Rejection, check_range, padded

@@ -7,15 +7,8 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ...support.errors import InputError
-from ...support.text import (
-    MAX_TEXT_BYTES,
-    TextTable,
-    decode,
-    find_table,
-    is_missing,
-    is_word,
-    number,
-)
+from ...support.text import MAX_TEXT_BYTES, decode
+from ...support.text_table import TextTable, find_table, is_missing, is_word, number
 from ...support.wording import listing
 from .axes import axis_of, axis_unit, standard_bands
 from .containers import peek

@@ -15,7 +15,7 @@ from ....support.angles import degrees, unpacked
 from ....support.errors import InputError
 from ....support.findings import Finding, note, warning
 from ....support.settings import Settings
-from ....support.text import number
+from ....support.text_table import number
 from ....support.wording import listing
 from ...air import air_to_vacuum
 from ...astrometry.barycentric import tdb_from_utc

@@ -16,7 +16,7 @@ from ....support.constants import SPEED_OF_LIGHT
 from ....support.errors import InputError
 from ....support.findings import warning
 from ....support.settings import Settings
-from ....support.text import number
+from ....support.text_table import number
 from ...astrometry.barycentric import Motion, correction, utc_from_bjd
 from ...exposure import EPRV_LEVEL_2, JULIAN_DATES, Metadata
 from ...formats.containers import Location
