@@ -129,7 +129,7 @@ def demo(out: str | None = None, overwrite: bool = False) -> int:
 
     names = (Path(f"sbart-jax-demo-{k}" if k > 1 else "sbart-jax-demo") for k in count(1))
     folder = Path(out) if out else next(name for name in names if overwrite or not name.exists())
-    simulation = Simulation(star="Demo", epochs=20, snr=120, amplitude=3.0, period=41.0)
+    simulation = Simulation(star="Demo", epochs=20, snr=150, amplitude=3.0, period=41.0)
     print(f"Simulating {simulation.epochs} HARPS spectra of a star with a planet...")
     simulation.write(folder / "spectra", overwrite=overwrite)
     # A simulated star has no place on the sky to compute BERV from.
