@@ -11,7 +11,7 @@ from ..support.constants import DAYS_PER_YEAR
 from ..support.findings import Finding, note, warning
 from ..support.wording import inflect, listing, plural, these
 from .orbit_model import OrbitModel
-from .posterior import OrbitDraws
+from .posterior import LEAST_ESS, MAX_R_HAT, OrbitDraws
 from .search import STRONG_EVIDENCE, SearchOutcome
 
 # The periods in days with which observations from the ground repeat.
@@ -21,7 +21,7 @@ _YEARLY_TOLERANCE = 0.05, 0.2
 # At one frequency. With ten indicators and two harmonics, about 1% of planets match by chance.
 _INDICATOR_FAP = 1e-4
 _FEWEST_INDICATOR_VALUES = 8
-_MAX_R_HAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 0.02  # Enough for medians and 68% intervals.
+_MOST_DIVERGENT = 0.02  # Fewer divergent steps hardly change a 68% interval.
 _MOST_EXCESS = 8  # The brightest quiet stars scatter by about five times their photon noise.
 _RANGE_EDGE = 0.1  # The outer share of a range of periods. An unconstrained median lies at 0.5.
 _HARMLESS_SMEARING = 0.02  # A share of K that is below the error of nearly every planet's K.
@@ -196,7 +196,7 @@ class SignalChecks:
                 advice="Fit again with --bin-hours 0.",
             )
         r_hat, ess = self.draws.convergence(self.k)
-        if not (r_hat < _MAX_R_HAT and ess > _LEAST_ESS):
+        if not (r_hat < MAX_R_HAT and ess > LEAST_ESS):
             yield warning(
                 "not_converged",
                 f"{self._name} has unreliable errors, because NUTS has not converged for it (R-hat "

@@ -19,6 +19,9 @@ from .orbit_model import OrbitModel, elements
 _CHAINS = 4
 # The limit on the depth bounds the time that an orbit longer than the data can take.
 _OPTIONS = NutsOptions(warmup=100, target_accept=0.9, max_tree_depth=7, adapt_mass_matrix=False)
+MAX_R_HAT, LEAST_ESS = 1.05, 100  # Enough for medians and 68% intervals.
+# A second attempt may solve Kepler's equation this often, which takes about ten seconds.
+_SECOND_ATTEMPT_SOLUTIONS, _MOST_THINNING = 5e7, 4
 
 
 class OrbitDraws(NamedTuple):
@@ -45,7 +48,7 @@ class OrbitDraws(NamedTuple):
 
 
 def sample(solution: Solution) -> OrbitDraws:
-    """Draw from the posterior, starting at the MAP fit with Laplace's covariance."""
+    """Draw from the posterior about the MAP fit. Chains that do not converge are run again."""
     model, settings = solution.model, solution.model.settings
     centre, unravel = ravel_pytree(solution.point)
 
@@ -56,13 +59,25 @@ def sample(solution: Solution) -> OrbitDraws:
         pointwise = numpyro.deterministic("log_likelihood", model.log_likelihoods(point))
         numpyro.factor("rvs", pointwise.sum())
 
-    key = jax.random.key(settings.seed)
-    target = standardise(
-        bind(numpyro_model), key, {"vector": centre}, _laplace_covariance(solution)
-    )
-    nuts = sample_standardised(target, key, _OPTIONS, _CHAINS, settings.draws)
-    posterior = _physical(model, nuts.draws["point"], nuts.draws["orbits"])
-    return OrbitDraws(posterior, nuts.draws["log_likelihood"], nuts.statistics)
+    def attempt(covariance: np.ndarray, thinning: int) -> tuple[OrbitDraws, Any]:
+        key = jax.random.key(settings.seed)
+        target = standardise(bind(numpyro_model), key, {"vector": centre}, covariance)
+        nuts = sample_standardised(target, key, _OPTIONS, _CHAINS, thinning * settings.draws)
+        sites, statistics = jax.tree.map(lambda a: a[:, ::thinning], (nuts.draws, nuts.statistics))
+        posterior = _physical(model, sites["point"], sites["orbits"])
+        return OrbitDraws(posterior, sites["log_likelihood"], statistics), nuts
+
+    covariance = _laplace_covariance(solution)
+    draws, nuts = attempt(covariance, thinning=1)
+    r_hat, ess = draws.convergence()
+    cost = nuts.gradients * len(model.time) * max(len(solution), 1)
+    thinning = min(int(_SECOND_ATTEMPT_SOLUTIONS / cost), _MOST_THINNING)
+    if (r_hat < MAX_R_HAT and ess > LEAST_ESS) or not thinning:
+        return draws
+    # Laplace's approximation is too narrow for few RVs or a long orbit, and the draws show by how
+    # much. Averaging the two keeps the matrix regular if a chain was stuck.
+    learnt = np.cov(nuts.draws["vector"].reshape(-1, len(centre)).T)
+    return attempt((covariance + learnt) / 2, thinning)[0]
 
 
 def _laplace_covariance(solution: Solution) -> np.ndarray:
