@@ -1,1 +1,1 @@
-"""The four steps of a run, a folder each: settle, build, measure, conclude. See `run.py`."""
+"""From spectra to a result. `reduce.py` lists the steps, and `fit.py` fits one exposure."""

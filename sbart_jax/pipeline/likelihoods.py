@@ -74,6 +74,8 @@ def likelihoods(
     All likelihoods are held in memory, at 20 MB for a HARPS exposure and 90 MB for ESPRESSO.
     """
     inputs = read_inputs(paths, resolve_settings(settings, options))
+    if as_terms(terms) and inputs.settings.precision != "float64":
+        raise InputError("terms: these need precision='float64'. Leave precision at its default.")
     eras, _, findings = reduce_eras(inputs, _whole, as_terms(terms))
     for file, reason in rejections(findings):
         log.warning("%s: %s", file, reason)
@@ -90,6 +92,11 @@ def likelihoods(
         for (plan, measurements), _, _ in eras
         for index, measurement in measurements.items()
     }
+    if len(by_date) < sum(len(era.measured.measurements) for era in eras):
+        log.warning(
+            "Some exposures of different instrument eras have the same BJD, and only the last "
+            "era's are returned. Call likelihoods once for each era, with select=."
+        )
     found = Likelihoods({bjd: by_date[bjd].kept for bjd in sorted(by_date)})
     found.terms = {bjd: by_date[bjd].terms for bjd in found}
     found.best_fit = {bjd: by_date[bjd].best_fit for bjd in found}
@@ -124,14 +131,15 @@ def series(
     included. An exposure without a velocity is left out, with a warning. No pixels are kept.
     """
     chosen = replace(resolve_settings(settings, options), precision="float64")
-    found: dict[tuple, Samples] = {}
+    latest: dict[tuple, Samples | None] = {}
 
     def watch(batch: Batch) -> None:
+        # An exposure that is fitted again, as a contaminated one is, replaces its earlier profile.
         for meta, samples in zip(batch.metas, profile.keep(batch, chosen), strict=True):
-            if samples:
-                found[meta.instrument, meta.bjd] = samples
+            latest[meta.instrument, meta.bjd] = samples
 
     result = run_and_save(paths, chosen, as_terms(terms), out, overwrite, progress, watch)
+    found = {key: samples for key, samples in latest.items() if samples}
     return _on_the_scale_of(result, found, chosen.surrogate_tolerance)
 
 
