@@ -85,5 +85,5 @@ def _with_action(inputs: DiagnosticInputs, finding: Finding) -> Finding:
     if inputs.in_template[named].any():
         action = f"The template still contains {flagged}, so the other RVs may be affected too."
     else:
-        action = f"The template was built without {flagged}, so the other RVs are not affected."
+        action = f"The template was built without {flagged}."
     return finding._replace(action=action)
