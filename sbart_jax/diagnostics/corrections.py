@@ -86,7 +86,10 @@ def judge_series(inputs: DiagnosticInputs) -> list[Finding]:
     def unexplained(offsets: np.ndarray) -> float:
         return np.std(rv - offsets[known]) / np.std(rv)
 
-    if unexplained(-np.nan_to_num(inputs.of_headers("drift"))) < _UNEXPLAINED_BY_DRIFT:
+    drift = np.nan_to_num(inputs.of_headers("drift"))
+    # A few wild drifts can dominate the rms too, but are not a mistake of the whole series.
+    helps_most = _median_deviation(rv + drift[known]) < _median_deviation(rv) / 2
+    if helps_most and unexplained(-drift) < _UNEXPLAINED_BY_DRIFT:
         return [_wrong_drift(inputs.era, float(np.std(rv)))]
     berv = inputs.of_headers("berv")
     if min(unexplained(berv), unexplained(-berv)) < _UNEXPLAINED:
@@ -107,6 +110,10 @@ def judge_series(inputs: DiagnosticInputs) -> list[Finding]:
         size=float(np.std(rv)),
         advice=f"Do not use these RVs. {remedy}, and run again.",
     )
+
+
+def _median_deviation(values: np.ndarray) -> float:
+    return float(np.median(np.abs(values - np.median(values))))
 
 
 def _exposure_mistakes(inputs: DiagnosticInputs) -> Iterator[_Mistake]:

@@ -69,6 +69,8 @@ def test_a_drift_in_the_wrong_unit_is_found():
     drift = 1e3 * np.random.default_rng(1).normal(0, 0.3, 10)
     assert [finding.kind for finding in judged(-drift, drift=drift)] == ["wrong_drift"]
     assert judged(0 * drift, drift=drift) == []
+    one_wild = 60.0 * (np.arange(10) == 3)
+    assert judged(-one_wild, drift=one_wild) == []
 
 
 def test_orbits_are_rarely_taken_for_mistakes():

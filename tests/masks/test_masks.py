@@ -128,7 +128,7 @@ def test_one_poor_exposure_does_not_cost_the_others_their_orders(exposures):
     assert np.isfinite(column(chosen)).all()
     assert set(papers.table["n_orders"]) == {chosen.table["n_orders"].max() - 3}
     assert column(chosen, "rv_err")[0] < 0.7 * column(papers, "rv_err")[0]
-    assert told(chosen, "The others keep 3 more orders")
+    assert told(chosen, "The other exposures still use 3 such orders")
 
 
 def test_negligible_orders_together_hold_under_a_thousandth():
