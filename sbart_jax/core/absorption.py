@@ -1,6 +1,6 @@
-"""Absorption on a fine grid in ln λ, as an instrument sees it.
+"""Telluric absorption on a fine grid in ln λ, convolved with the line-spread function (LSF).
 
-The grid is cut into short blocks that overlap, so that each can be blurred on its own.
+The grid is cut into short blocks that overlap, so that each can be convolved on its own.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jaxtyping import Float
 from . import bspline
 from .arrays import ByPixel, Number, Values
 
-SPACING = 500.0  # m/s
+SPACING = 500.0  # m/s between the points of the grid
 STRIDE, MARGIN = 384, 32  # points; a block's margins belong to its neighbours
 BLOCK = STRIDE + 2 * MARGIN
 
@@ -23,8 +23,10 @@ Profile = Float[Values, f"{2 * MARGIN + 1}"]
 
 
 def line_spread_function(width: Number, exponent: Number, shift: Number) -> Profile:
-    """exp(-|x|^exponent), with a full `width` at half height, moved by `shift` to the red. Both are
-    in m/s. It reaches 16 km/s to each side."""
+    """Return a normalised LSF of the form exp(−|x|^exponent), out to 16 km/s on each side.
+
+    `width` is its FWHM, and `shift` moves it to the red. Both are in m/s.
+    """
     offset = SPACING * np.arange(-MARGIN, MARGIN + 1, dtype=np.float32) - jnp.asarray(shift)
     # The small term keeps the derivatives finite at the centre.
     profile = jnp.exp2(-(((2 * offset / width) ** 2 + 1e-12) ** (exponent / 2)))
@@ -32,10 +34,10 @@ def line_spread_function(width: Number, exponent: Number, shift: Number) -> Prof
 
 
 def absorbed(depth: Blocks, profile: Profile) -> Float[Array, " points"]:
-    """1 − transmittance of the blocks' inner parts, laid end to end.
+    """Return 1 − transmission for the inner parts of the blocks, laid end to end.
 
-    It is blurred after the exponential, or saturated lines go wrong. The blurring is a product with
-    a banded matrix, which is faster than a Fourier transform.
+    The convolution follows the exponential, because saturated lines would otherwise be wrong. It
+    is done as a product with a banded matrix, which is faster than a Fourier transform.
     """
     run = 2 * MARGIN
     lag = run + np.arange(run) - np.arange(2 * run)[:, None]
@@ -49,22 +51,22 @@ def absorbed(depth: Blocks, profile: Profile) -> Float[Array, " points"]:
 def sample(
     values: Float[Values, " points"], position: Float[Values, "*shape"]
 ) -> Float[Array, "*shape"]:
-    """At positions that are counted in points; 0 beyond the ends."""
+    """Evaluate a B-spline at positions in units of grid points. It is 0 beyond the ends."""
     point, phase = bspline.split(position)
     found = bspline.between(values, point.ravel(), phase.astype(values.dtype).ravel())[0]
     return jnp.where((point >= 1) & (point < len(values) - 2), found.reshape(point.shape), 0)
 
 
 class Sky(NamedTuple):
-    """The atmosphere that an exposure's flux was divided by, with its water left free.
+    """The telluric model that an exposure was divided by, in a form whose PWV can be varied.
 
     Attributes:
-        wet: Optical depth along the line of sight, for each mm of water at the zenith.
-        dry: That of the other gases.
-        profile: The instrument's.
-        position: Of each pixel on the grid.
-        water: The fitted value, mm at the zenith.
-        water_err: Its error.
+        wet: The optical depth along the line of sight, per mm of PWV at the zenith.
+        dry: The optical depth of the other gases.
+        profile: The instrument's LSF.
+        position: The position of each pixel on the grid.
+        water: The fitted precipitable water vapour (PWV), in mm at the zenith.
+        water_err: The error of `water`.
     """
 
     wet: Blocks
@@ -76,13 +78,13 @@ class Sky(NamedTuple):
 
 
 def relative_transmittance(sky: Sky, water: Number) -> ByPixel:
-    """With `water` mm at the zenith, over that with the fitted amount."""
+    """Return the transmission for a PWV of `water` mm, divided by that for the fitted PWV."""
 
     def transmittance(amount: Array) -> Array:
         depth = amount * sky.wet.astype(jnp.float64) + sky.dry
         return 1 - sample(absorbed(depth, sky.profile.astype(jnp.float64)), sky.position)
 
-    # Together, or XLA would spend seconds folding the second into a constant.
+    # Computed apart, the second would be a constant, which XLA takes seconds to fold.
     wanted, fitted = jax.vmap(transmittance)(jnp.array([water, sky.water], jnp.float64))
     # The pixels that this floor touches are masked.
     return wanted / jnp.maximum(fitted, 0.01)

@@ -1,4 +1,4 @@
-"""Banded systems by block cyclic reduction, whose depth is log n: the form for accelerators.
+"""Solving banded systems by block cyclic reduction, which suits a GPU since it has log n steps.
 
 A band of half-width w is a block-tridiagonal matrix of w × w blocks. Eliminating every second
 block, all at once, leaves a matrix of the same form and half the size. This is Gaussian elimination
@@ -19,7 +19,7 @@ Columns = Float[Array, "blocks width 1 systems"]
 def solve_by_reduction(
     band: Float[Values, "n diagonals systems"], right: Float[Values, "n systems"]
 ) -> tuple[Float[Array, "n systems"], Float[Array, "n diagonals systems"]]:
-    """x and the band of M⁻¹, with the arguments of `banded.solve_banded`."""
+    """Solve M x = right, and return x and the band of M⁻¹, as `banded.solve_banded` does."""
     n, diagonals, systems = band.shape
     width = diagonals - 1
     # Rows of the identity fill the last block.
@@ -36,7 +36,7 @@ def solve_by_reduction(
 
 
 def _reduce(own: Blocks, upper: Blocks, right: Columns) -> tuple[Columns, Blocks, Blocks]:
-    """From blocks (k, k) and (k, k + 1) of M, and the right side, to x and those blocks of M⁻¹."""
+    """Given the blocks (k, k) and (k, k + 1) of M, return x and the same blocks of M⁻¹."""
     count, width = own.shape[:2]
     identity = jnp.broadcast_to(jnp.eye(width, dtype=own.dtype)[..., None], own[:1].shape)
     if count == 1:
@@ -73,7 +73,7 @@ def _reduce(own: Blocks, upper: Blocks, right: Columns) -> tuple[Columns, Blocks
 
 
 def _solve(matrices: Array, *sides: Array) -> list[Array]:
-    """Gauss-Jordan elimination, written out: the blocks are too small for a library's call."""
+    """Solve by Gauss-Jordan elimination, since the blocks are too small to repay a library call."""
     width = matrices.shape[1]
     rows = jnp.concatenate([matrices, *sides], axis=2)
     for pivot in range(width):

@@ -14,15 +14,16 @@ def require_float64(values: ArrayLike, name: str) -> None:
     if not jax.config.read("jax_enable_x64"):
         raise TypeError(
             "JAX is in 32-bit mode, which resolves a wavelength to only about 30 m/s. Call "
-            "jax.config.update('jax_enable_x64', True) first, or use `with jax.enable_x64(True):`"
+            "jax.config.update('jax_enable_x64', True) first, or use `with jax.enable_x64(True)`."
         )
     dtype = jnp.result_type(values)
     if jnp.issubdtype(dtype, jnp.floating) and dtype != jnp.float64:
         raise TypeError(
-            f"{name} is {dtype}, which is too coarse. Make it in float64 from the start"
+            f"{name} is {dtype}, which is too coarse for precise RVs. Create it as float64, "
+            "because converting it afterwards does not restore the lost digits."
         )
 
 
 def log_shift(velocity: Real[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-    """ln(λ_observed / λ_rest) of a source that recedes at `velocity` (m/s)."""
+    """Return ln(λ_observed / λ_rest) for a source that recedes at `velocity` m/s."""
     return jnp.log1p(jnp.asarray(velocity) / SPEED_OF_LIGHT)

@@ -1,20 +1,24 @@
-"""Small linear problems by Gauss-Jordan elimination, which any device batches and which spares
-loading LAPACK."""
+"""Solving small linear problems by Gauss-Jordan elimination.
+
+Any device can run these functions in batches, and they avoid the time that LAPACK takes to load.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-_DEPENDENT = 1e-12  # A column of which the others leave less than this is dropped.
+# A column is dropped if the earlier ones leave less than this fraction of its squared norm. That
+# is a few thousand times the rounding error of float64.
+_DEPENDENT = 1e-12
 
 
 def eliminated(
     matrix: Float[Array, "*problems rows columns"], pivots: int
 ) -> tuple[Float[Array, "*problems rows columns"], Float[Array, "*problems"]]:
-    """The matrix with its first `pivots` unknowns solved for, and ln of their determinant.
+    """Eliminate the first `pivots` unknowns. Return the matrix and their log-determinant.
 
-    Of a matrix of products, the later rows then hold the products of what those columns leave.
+    For a Gram matrix, the later rows then hold the Gram matrix of the other columns' residuals.
     """
     first = jnp.diagonal(matrix, axis1=-2, axis2=-1)
 
@@ -34,13 +38,17 @@ def eliminated(
 def least_squares(
     products: Float[Array, "*problems columns columns"],
 ) -> tuple[Float[Array, "*problems terms"], Float[Array, "*problems"], Float[Array, "*problems"]]:
-    """The coefficients that fit the last column with the others, the χ² that remains, and ln of
-    the determinant of those others' products. An empty problem gives zeros."""
+    """Fit the last column with the others, given the Gram matrix of all columns.
+
+    Returns:
+        The coefficients, the χ² that remains, and the log-determinant of the Gram matrix of the
+        other columns. An empty problem gives zeros.
+    """
     matrix, log_determinant = eliminated(products, products.shape[-1] - 1)
     return matrix[..., :-1, -1], matrix[..., -1, -1], log_determinant
 
 
 def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
-    """Of a positive-definite matrix."""
+    """Return the inverse of a positive-definite matrix."""
     size = len(matrix)
     return eliminated(jnp.hstack([matrix, jnp.eye(size)]), size)[0][:, size:]

@@ -1,4 +1,4 @@
-"""One exposure against its template: the data of its likelihood."""
+"""The arrays from which the likelihood of one exposure is computed."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,19 +22,19 @@ class Orders(NamedTuple):
     """An exposure's pixels, placed on the template at the starting velocity.
 
     Attributes:
-        flux: (orders, pixels).
-        weight: (orders, pixels), 1 / (the exposure's variance + the scaled template's), and 0
-            for a pixel that is not used. It stays fixed while the velocity varies.
-        knot: (orders, pixels), the template's knot below each pixel.
-        phase: (orders, pixels), how far beyond that knot the pixel lies, in knots.
-        abscissa: (orders, pixels), wavelength scaled to run from -1 to 1 along each order.
-        envelope: (orders, pixels), a fixed smooth factor on the template, about 1. It holds what
-            a straight line cannot follow of the blaze, and is exactly 1 in the paper's model.
-        template: (orders, knots), coefficients of the template's cubic B-spline.
-        continuum: (orders, terms), a first fit of the polynomial that is marginalised: intercept
-            and slope, and for broad lines the higher terms too. The likelihood does not depend on
-            its values: it is subtracted so that the sums stay small.
-        colour: (orders,), ln(λ / λ_pivot) of each order's first knot.
+        flux: The (orders, pixels) flux.
+        weight: The (orders, pixels) inverse of the variance of the exposure plus that of the
+            scaled template. It is 0 for an unused pixel, and stays fixed while the RV varies.
+        knot: The (orders, pixels) index of the template's knot below each pixel.
+        phase: The (orders, pixels) distance of each pixel beyond that knot, in knots.
+        abscissa: The (orders, pixels) wavelength, scaled to run from -1 to 1 along each order.
+        envelope: A fixed, smooth (orders, pixels) factor of about 1 on the template. It holds the
+            part of the blaze that a straight line cannot follow, and is 1 in the paper's model.
+        template: The (orders, knots) coefficients of the template's cubic B-spline.
+        continuum: An (orders, terms) first fit of the polynomial that is marginalised. It has an
+            intercept and a slope, and for broad lines higher terms too. The likelihood does not
+            depend on its values, which are subtracted only to keep the sums small.
+        colour: The (orders,) value of ln(λ / λ_pivot) at each order's first knot.
     """
 
     flux: ByPixel
@@ -51,20 +51,21 @@ class Orders(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, slots=True, eq=False)
 class Likelihood:
-    """All that the likelihood of one exposure needs, as a pytree.
+    """The data of one exposure's likelihood, as a JAX pytree.
 
     Stack several with `jax.tree.map` to `vmap` across exposures. It unpacks into its first four
     fields, and `_replace` changes any, as with a named tuple.
 
     Attributes:
         orders: The pixels and the template.
-        step: Spacing of the template's knots in ln λ.
-        start: The starting velocity, m/s.
-        half_window: The default prior is uniform within this of `start`, m/s.
-        log_pivot: ln λ_pivot, with λ in Å in vacuum in the template's frame.
-        sky: The atmosphere that the flux was divided by, if it was fitted. `sky.water` and
-            `sky.water_err` have its water in mm at the zenith.
-        degree: Of the polynomial that the envelope was fitted as.
+        step: The spacing of the template's knots in ln λ.
+        start: The starting RV in m/s.
+        half_window: The default prior on the RV is uniform within this many m/s of `start`.
+        log_pivot: The ln λ at which a chromatic slope leaves the RV unchanged, with λ in Å in
+            vacuum in the template's frame.
+        sky: The telluric model that the flux was divided by, if one was fitted. `sky.water` and
+            `sky.water_err` give the precipitable water vapour in mm at the zenith.
+        degree: The degree of the polynomial that was fitted as the envelope.
     """
 
     orders: Any
@@ -102,13 +103,15 @@ class Likelihood:
 
 
 def knot_shift(likelihood: Likelihood, velocity: ArrayLike) -> Array:
-    """How many knots the template moves between the starting velocity and `velocity` (m/s)."""
+    """Return by how many knots the template moves from the starting RV to `velocity` (m/s)."""
     return (log_shift(velocity) - log_shift(likelihood.start)) / likelihood.step
 
 
 def gram(vectors: Sequence[OnPixels], scale: OnPixels) -> Float[Array, "rows rows"]:
-    """The products of the vectors times `scale`, in float64. In float32 only short runs are summed
-    before the promotion."""
+    """Return the Gram matrix of the vectors, each multiplied by `scale`, in float64.
+
+    Vectors in float32 are summed only over short runs of pixels, which limits rounding errors.
+    """
     scaled = [scale * vector for vector in vectors]
     if len(scaled) <= _MOST_SWEPT and all(row.dtype == jnp.float64 for row in scaled):
         first, second = np.triu_indices(len(scaled))
@@ -125,15 +128,15 @@ def gram(vectors: Sequence[OnPixels], scale: OnPixels) -> Float[Array, "rows row
 
 
 def continuum_level(order: Orders) -> OnPixels:
-    """The first fit of the terms of one order's continuum that are marginalised, at each pixel."""
+    """Return the first fit of one order's marginalised continuum at each pixel."""
     return polynomial(order.continuum, order.abscissa)
 
 
 def polynomial(coefficients: Float[Values, " terms"], z: OnPixels) -> OnPixels:
-    """With the constant term first."""
+    """Evaluate a polynomial at `z`. Its constant term comes first."""
     return jnp.polyval(coefficients[::-1], z, unroll=len(coefficients))
 
 
 def continuum_columns(order: Orders, values: OnPixels) -> list[OnPixels]:
-    """`values` times each power of the abscissa that is marginalised."""
+    """Return `values` times each power of the abscissa in the marginalised continuum."""
     return [values, *(order.abscissa**k * values for k in range(1, len(order.continuum)))]

@@ -5,9 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from .arrays import (
-    Values,
-)
+from .arrays import Values
 
 # A spline's response to one point falls by 0.27 a point, so points this far apart do not overlap
 # (0.27²⁰ = 4e-12), and one solve finds the responses to a whole comb of them.
@@ -17,7 +15,7 @@ _COMB = 20
 def _interval(
     x: Float[Values, " n"], at: Float[Values, " m"]
 ) -> tuple[Int[Array, " m"], Float[Values, " m"]]:
-    """The interval of rising `x` that holds each point, and the fraction of it that is passed."""
+    """Return the interval of rising `x` that holds each point, and the point's fraction of it."""
     i = jnp.clip(jnp.searchsorted(x, at) - 1, 0, len(x) - 2)
     return i, (at - x[i]) / (x[i + 1] - x[i])
 
@@ -25,7 +23,7 @@ def _interval(
 def interpolate(
     x: Float[Values, " n"], y: Float[Values, "n columns"], at: Float[Values, " m"]
 ) -> Float[Values, "m columns"]:
-    """The natural spline through (n,) rising `x` and (n, columns) `y`, at (m,) points."""
+    """Evaluate the natural spline through rising `x` and each column of `y` at the points `at`."""
     h = jnp.diff(x)
     zero = jnp.zeros(1, x.dtype)
     inner = jax.lax.linalg.tridiagonal_solve(
@@ -45,8 +43,10 @@ def interpolate(
 def remainder(
     x: Float[Values, " n"], y: Float[Values, " n"], at: Float[Values, " m"]
 ) -> Float[Values, " m"]:
-    """What `interpolate` misses of a smooth (n,) `y` between nearly even points: the terms in its
-    fourth and fifth differences. The second is odd, so it shifts lines."""
+    """Return what `interpolate` misses of a smooth `y` on nearly evenly spaced points.
+
+    These are the terms in the fourth and fifth differences. The latter is odd, so it shifts lines.
+    """
     fourth = jnp.pad(jnp.diff(y, 4), 2)
     i, t = _interval(x, at)
     arch, fifth = t * (1 - t), fourth[i + 1] - fourth[i]
@@ -56,6 +56,6 @@ def remainder(
 def interpolated_variance(
     x: Float[Values, " n"], error: Float[Values, " n"], at: Float[Values, " m"]
 ) -> Float[Values, " m"]:
-    """Variance of `interpolate` at (m,) points, for independent (n,) errors, in O(n)."""
+    """Return the variance of `interpolate` for independent errors, in O(n) operations."""
     combs = jnp.arange(len(x))[:, None] % _COMB == jnp.arange(_COMB)
     return (interpolate(x, combs * error[:, None], at) ** 2).sum(axis=1)

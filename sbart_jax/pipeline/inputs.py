@@ -1,4 +1,4 @@
-"""From users' inputs to the exposures of each era, and the saved templates that serve them."""
+"""Reading a run's inputs, which are the exposures of each era and any saved templates."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -22,7 +22,13 @@ from .prepare.saved import inherited_settings, with_later_eras
 
 
 class Group(NamedTuple):
-    """An era's sources, and the indices of those that get a velocity and may enter its template."""
+    """The exposures of one era.
+
+    Attributes:
+        sources: Each exposure's header values, and the means to read it.
+        wanted: The indices of those that get an RV.
+        eligible: The indices of those that may enter the template.
+    """
 
     sources: list[Source]
     wanted: list[int]
@@ -30,7 +36,7 @@ class Group(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """`settings` holds what it inherits from the `saved` templates."""
+    """The inputs of a run. `settings` includes what is inherited from the `saved` templates."""
 
     catalog: Catalog
     settings: Settings
@@ -43,27 +49,37 @@ class Inputs(NamedTuple):
         return min([template.epoch for template in self.saved.values()] or dates, default=0.0)
 
     def selections(self) -> tuple[list[str], list[str]]:
-        """The condition that keeps each exposure from a velocity, and from the template, or ""."""
+        """Return the condition of --select, and of --template-select, that each exposure fails.
+
+        An exposure that meets all conditions has an empty string.
+        """
         failures = failed_conditions(self.catalog.sources, self.settings.select)
         if not self.settings.template_select:
             return failures, failures
         return failures, failed_conditions(self.catalog.sources, self.settings.template_select)
 
     def groups(self) -> tuple[list[Group], list[Finding]]:
+        """Return the selected exposures of each era, and a note about those that are left out."""
         groups: dict[str, Group] = defaultdict(lambda: Group([], [], []))
         rejected = []
-        for source, *failures in zip(self.catalog.sources, *self.selections(), strict=True):
-            if failures[0]:
-                rejected.append(Rejection(source.meta.file, f"not selected: {failures[0]}"))
-            if not all(failures):
-                group = groups[source.meta.instrument]
-                for chosen, failure in zip((group.wanted, group.eligible), failures, strict=True):
-                    chosen += [] if failure else [len(group.sources)]
-                group.sources.append(source)
+        for source, for_rv, for_template in zip(
+            self.catalog.sources, *self.selections(), strict=True
+        ):
+            if for_rv:
+                rejected.append(Rejection(source.meta.file, f"not selected: {for_rv}"))
+            if for_rv and for_template:
+                continue
+            group = groups[source.meta.instrument]
+            if not for_rv:
+                group.wanted.append(len(group.sources))
+            if not for_template:
+                group.eligible.append(len(group.sources))
+            group.sources.append(source)
         return [group for group in groups.values() if group.wanted], left_out(rejected)
 
 
 def read_inputs(given: Input | Iterable[Input] | Inventory, settings: Settings) -> Inputs:
+    """Load the saved templates, and find and identify the spectra. No pixels are kept yet."""
     saved = _saved_templates(settings)
     settings = inherited_settings(settings, [template.recipe for template in saved.values()])
     stellar_ranges(settings)  # A wrong file should be reported before the long part begins.
@@ -83,8 +99,8 @@ def _saved_templates(settings: Settings) -> dict[Path, Template]:
         elif path.exists():
             paths.append(path)
         else:
-            raise InputError(
-                f"--template {path}: neither smooth, mean nor an existing file"
-                + suggestion(str(path), KINDS)
+            hint = suggestion(str(path), KINDS) or (
+                ". Give smooth, mean, the folder of an earlier result, or a template file."
             )
+            raise InputError(f"--template {path}: there is no such file or folder{hint}")
     return with_later_eras({path: Template.load(path) for path in paths})

@@ -1,8 +1,8 @@
-"""The cache folder: keeping its files sound, and its size bounded.
+"""Keeping the files of the compilation cache intact, and its size bounded.
 
 JAX never replaces a damaged file of its own, and trusts any that it can unpack. So each file gets
-a seal with its checksum, and is deleted before JAX looks if the two disagree. Other processes may
-be at work in the folder, and whatever fails here costs only time.
+a "seal", a second file with its checksum, and is deleted before JAX reads it if the two disagree.
+Other processes may use the folder at the same time. Errors are ignored, since they cost only time.
 """
 
 import hashlib
@@ -22,7 +22,7 @@ _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 
 def read(path: Path) -> bytes | None:
-    """What `write` left under this name, or None."""
+    """Return what `write` stored under this name, or None if that is missing or damaged."""
     with suppress(OSError):
         stored = path.read_bytes()
         if stored[:32] == _checksum(path, stored[32:]):
@@ -32,6 +32,7 @@ def read(path: Path) -> bytes | None:
 
 
 def write(path: Path, content: bytes) -> None:
+    """Store `content` with its checksum, if the folder can be written to."""
     with suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with replacing(path, overwrite=True) as temporary:
@@ -39,7 +40,7 @@ def write(path: Path, content: bytes) -> None:
 
 
 def check_kernel(folder: Path, name: str) -> None:
-    """Call before and after JAX compiles the function of this name."""
+    """Check the cached files of one function. Call this before and after JAX compiles it."""
     paths = list(folder.glob(f"*{name}*-cache"))
     if _check(paths):
         _trim(folder)
@@ -48,13 +49,13 @@ def check_kernel(folder: Path, name: str) -> None:
 
 
 def check_others(folder: Path) -> None:
-    """The same for all else that JAX has compiled, in a folder of our own."""
+    """Check the files of everything else that JAX has compiled, in a folder of our own."""
     if _check(path for path in folder.glob("*-cache") if MARK not in path.name):
         _trim(folder)
 
 
 def _check(paths: Iterable[Path]) -> bool:
-    """Seal the new files and delete the damaged ones. Returns whether any was new."""
+    """Seal the new files and delete the damaged ones. Return whether any was new."""
     grown = False
     for path in paths:
         with suppress(OSError):
@@ -69,14 +70,17 @@ def _check(paths: Iterable[Path]) -> bool:
 
 
 def _is_whole(content: bytes) -> bool:
-    """A full disk or a killed process leaves half a file. JAX packs with zlib or Zstandard."""
+    """Return whether a file is complete, which it may not be after a full disk or a crash.
+
+    JAX compresses with zlib or Zstandard. Only the first can be checked without a further library.
+    """
     with suppress(zlib.error):
         return content.startswith(_ZSTANDARD) or bool(zlib.decompress(content))
     return False
 
 
 def _trim(folder: Path) -> None:
-    """Delete those of our files that were used longest ago, down to `MAX_BYTES`."""
+    """Delete our least recently used files, until the rest take at most `MAX_BYTES`."""
     with suppress(OSError):
         ours = folder.glob("*" if folder.name == OWN_FOLDER else f"*{MARK}*")
         files = [(path.stat(), path) for path in ours if path.is_file()]

@@ -10,10 +10,10 @@ FWHM_PER_SIGMA = 2.354820045030949
 
 
 def log_factor(velocity: Any) -> Any:
-    """ln(1 + v/c) for v in m/s. Doppler shifts multiply, so these add."""
+    """Return ln(1 + v/c) for v in m/s. Doppler factors multiply, so these values add."""
     return np.log1p(velocity / SPEED_OF_LIGHT)
 
 
 def velocity_of(log_shift: Any) -> Any:
-    """The inverse of `log_factor`."""
+    """Return the velocity in m/s for a shift in ln λ. This is the inverse of `log_factor`."""
     return SPEED_OF_LIGHT * np.expm1(log_shift)

@@ -8,7 +8,13 @@ from typing import Any
 def lazy_names(
     package: str, homes: dict[str, str], modules: tuple[str, ...] = ()
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`. `homes` gives the module of each name."""
+    """Return a `__getattr__` and a `__dir__` for a package.
+
+    Args:
+        package: The package's name.
+        homes: The module that defines each public name, relative to the package.
+        modules: The subpackages that are public themselves.
+    """
 
     def get(name: str) -> Any:
         if name in modules:

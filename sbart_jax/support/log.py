@@ -1,4 +1,4 @@
-"""Where notices go."""
+"""The package's logger, which receives every warning and note."""
 
 import logging
 

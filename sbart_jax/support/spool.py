@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Spool:
-    """A temporary file that lasts as long as something can read from it. Thread-safe."""
+    """A temporary file that lasts as long as something can read from it. It is thread-safe."""
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115

@@ -1,4 +1,4 @@
-"""Weighted means."""
+"""Weighted means, and the scatter about them."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 def weighted_mean(values: np.ndarray, information: np.ndarray) -> tuple[float, float]:
-    """The inverse-variance mean and its error, over the finite values; NaN if there are none."""
+    """Return the inverse-variance mean of the finite values and its error, or NaN without any."""
     used = np.isfinite(values) & (information > 0)
     if not used.any():
         return np.nan, np.nan
@@ -15,5 +15,5 @@ def weighted_mean(values: np.ndarray, information: np.ndarray) -> tuple[float, f
 
 
 def excess_scatter(residual: np.ndarray, weight: np.ndarray, parameters: int) -> float:
-    """By how much values scatter more than their errors say; never below 1."""
+    """Return the square root of the reduced χ² of a fit with `parameters`, but at least 1."""
     return math.sqrt(max(weight @ residual**2 / max(len(weight) - parameters, 1), 1))

@@ -4,14 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
-_BLOCK, _CARD = 2880, 80
-_PIECE = 32  # characters of a string that fit on a card, should all be quotes
+_BLOCK, _CARD = 2880, 80  # bytes, as the FITS standard defines them
+_PIECE = 32  # This many characters fit on a card even if all are quotes, which are doubled.
 
 Cards = dict[str, str | int | bool]
 
 
 def write_images(path: Path, primary: Cards, images: dict[str, np.ndarray]) -> None:
-    """The images are uint8, signed integers or floats. Text must be printable ASCII."""
+    """Write a FITS file with the `primary` header and one extension for each image.
+
+    The images must hold uint8, signed integers or floats. Text must be printable ASCII.
+    """
     with path.open("wb") as file:
         file.write(_header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True, **primary}))
         for name, image in images.items():
@@ -26,9 +29,9 @@ def write_images(path: Path, primary: Cards, images: dict[str, np.ndarray]) -> N
 
 
 def _checksum(data: bytes) -> int:
-    """The standard's sum of 32-bit words, in ones' complement."""
+    """Return the DATASUM of the FITS standard, a ones' complement sum of 32-bit words."""
     total = int(np.frombuffer(data, ">u4").sum(dtype=np.uint64))
-    return total and (total - 1) % 0xFFFFFFFF + 1
+    return (total - 1) % 0xFFFFFFFF + 1 if total else 0
 
 
 def _header(cards: Cards) -> bytes:
@@ -38,8 +41,11 @@ def _header(cards: Cards) -> bytes:
 
 
 def _lines(key: str, value: str | int | bool) -> list[str]:
+    """Return the cards for one keyword. A long string continues on further cards."""
+    if isinstance(value, bool):
+        return [f"{key:8}= {'T' if value else 'F':>20}"]
     if not isinstance(value, str):
-        return [f"{key:8}= {'FT'[value] if isinstance(value, bool) else value:>20}"]
+        return [f"{key:8}= {value:>20}"]
     pieces = [value[start : start + _PIECE] for start in range(0, len(value) or 1, _PIECE)]
     texts = [f"{piece}&" for piece in pieces[:-1]] + pieces[-1:]
     quoted = ["'{:8}'".format(text.replace("'", "''")) for text in texts]

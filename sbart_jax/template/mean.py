@@ -1,4 +1,4 @@
-"""The paper's template: all exposures resampled onto one's pixels, and averaged."""
+"""The template of the S-BART paper, which averages the exposures on the pixels of the best one."""
 
 import math
 from functools import cached_property
@@ -11,15 +11,7 @@ from jax import Array
 from jaxtyping import Shaped
 
 from ..core import spline
-from ..core.arrays import (
-    ByKnot,
-    ByPixel,
-    OnPixels,
-    PixelFlags,
-    Polynomials,
-    Scalar,
-    Values,
-)
+from ..core.arrays import ByKnot, ByPixel, OnPixels, PixelFlags, Polynomials, Scalar, Values
 from ..core.blocks import map_orders
 from ..core.doppler import log_shift
 from ..core.likelihood import polynomial
@@ -30,7 +22,7 @@ from ..support.findings import Finding, warning
 from .builder import Builder
 from .record import Knots
 
-_GAP_MARGIN = 4  # Pixels over which a spline still feels a gap.
+_GAP_MARGIN = 4  # pixels. A gap's effect on a spline falls by 0.27 a pixel, to 0.5% here.
 # The mean's spline is carried over to even knots this much finer than the smooth template's.
 _OVERSAMPLING = 2
 # Errors that are 15% smaller than against the smoothed initial template are too small to trust.
@@ -38,7 +30,13 @@ _LEAST_ERROR_RATIO = 0.85
 
 
 class Sums(NamedTuple):
-    """(orders, pixels) sums over exposures, on the reference's pixels."""
+    """Sums over exposures, as (orders, pixels) arrays on the pixels of the reference exposure.
+
+    Attributes:
+        level: The sum of the continua.
+        covered: The number of exposures that have a usable flux at the pixel.
+        beyond: The number of exposures whose order ends before the pixel.
+    """
 
     flux: ByPixel
     variance: ByPixel
@@ -52,7 +50,7 @@ def _near(flagged: PixelFlags, margin: int) -> PixelFlags:
 
 
 def _bridged(values: OnPixels, good: PixelFlags) -> OnPixels:
-    """Straight lines across the gaps, so that a bad pixel does not ring along the spline."""
+    """Interpolate linearly across gaps, so that a bad pixel does not make the spline ring."""
     index = jnp.arange(len(values))
     before = jax.lax.cummax(jnp.where(good, index, 0))
     after = jax.lax.cummin(jnp.where(good, index, len(values) - 1), reverse=True)
@@ -62,7 +60,7 @@ def _bridged(values: OnPixels, good: PixelFlags) -> OnPixels:
 
 
 def resample(spectrum: Spectrum, velocity: Scalar, continuum: Polynomials, target: ByPixel) -> Sums:
-    """One exposure in the star's frame at the `target` ln λ, with its exact variance."""
+    """Resample an exposure to the `target` ln λ in the star's frame, with its exact variance."""
 
     def one_order(pixels: Spectrum, continuum: Array, target: Array) -> Sums:
         x = (pixels.log_wavelength - target[0]) - log_shift(velocity)
@@ -81,7 +79,7 @@ def resample(spectrum: Spectrum, velocity: Scalar, continuum: Polynomials, targe
 
 
 def average(sums: Sums, target: ByPixel, knots: ByKnot) -> Curve:
-    """The mean's spline as a B-spline on even `knots`, with interpolated variance."""
+    """Return the mean spectrum as a B-spline on even `knots`, with interpolated variance."""
 
     def one_order(sums: Sums, target: Array, knots: Array) -> Curve:
         x, at = target - target[0], knots - target[0]
@@ -105,7 +103,7 @@ def average(sums: Sums, target: ByPixel, knots: ByKnot) -> Curve:
 
 
 class MeanBuilder(Builder):
-    """Sums the exposures after resampling them onto the pixels of the best one."""
+    """The builder that resamples the exposures onto the pixels of the best one, and sums them."""
 
     TELLURICS = "builtin"
     LOG_RATIO = True
@@ -116,7 +114,7 @@ class MeanBuilder(Builder):
 
     @staticmethod
     def trusted(information: np.ndarray) -> np.ndarray:
-        """The template's noise resembles lines, which would give a faint order too much weight."""
+        """Exclude faint orders, where the template's noise resembles lines and inflates weights."""
         return ~negligible(information)
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""A template as plain data."""
+"""The data that a template consists of. `Template` adds the public methods."""
 
 import zlib
 from dataclasses import dataclass, field
@@ -16,27 +16,37 @@ from .recipe import Recipe
 
 
 class Knots(NamedTuple):
-    """ln λ (Å in vacuum) of each order's first knot, their spacing in ln λ, and their number."""
+    """The evenly spaced knots of a template's splines.
+
+    Attributes:
+        origin: The ln λ of each order's first knot, with λ in Å in vacuum.
+        step: The spacing in ln λ.
+        size: The number of knots in an order.
+    """
 
     origin: Float[np.ndarray, " orders"]
     step: float
     size: int
 
     def grid(self) -> Grid:
+        """Return the origins and the step as arrays, which compiled functions can take."""
         return Grid(self.origin, np.asarray(self.step))
 
     def log_wavelength(self) -> np.ndarray:
+        """Return the (orders, knots) ln λ of every knot."""
         return self.origin[:, None] + self.step * np.arange(self.size)
 
 
 class Member(NamedTuple):
-    """How one exposure entered a template: enough to take it out of a smooth one again.
+    """A record of how one exposure entered a template, from which it can be subtracted again.
 
     Attributes:
-        checksum: Of its flux as it was read.
-        included: Its pixels that were used, as compressed bits.
-        fold: The members with the same number are left out together.
-        air: The atmosphere that it was divided by.
+        checksum: The checksum of its flux as it was read.
+        rv: The RV in m/s at which it was added.
+        continuum: The coefficients of the polynomial that each order was divided by.
+        included: The mask of the pixels that were used, as compressed bits.
+        fold: Members with the same number are left out together.
+        air: The telluric fit that it was corrected with.
     """
 
     bjd: float
@@ -49,17 +59,19 @@ class Member(NamedTuple):
     air: TelluricFit | None = None
 
     def included_pixels(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Return `included` as a boolean array with the exposure's shape."""
         size = int(np.prod(shape))
         bits = zlib.decompressobj().decompress(self.included, size // 8 + 1)
         return np.unpackbits(np.frombuffer(bits, np.uint8), count=size).reshape(shape).view(bool)
 
 
 def compressed(bits: np.ndarray) -> bytes:
-    """`Member.included`, from packed bits."""
+    """Return the value of `Member.included` for a mask of packed bits."""
     return zlib.compress(bits.tobytes(), 1)
 
 
 def checksum(pixels: Pixels) -> int:
+    """Return the checksum that, together with its BJD, identifies an exposure."""
     return zlib.crc32(np.ascontiguousarray(pixels.flux).data)
 
 
@@ -73,14 +85,15 @@ class SplineFit(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class TemplateRecord:
-    """The fields that `Template` documents, and these:
+    """A template's data. The fields that are not listed here are described in `Template`.
 
     Attributes:
-        pixels: In an order of the spectra that it serves.
-        rough_rv: m/s that a relative velocity lacks to be absolute, by the catalogue.
-        epoch: BJD from which secular acceleration is counted.
-        fit: Of a smooth template.
-        recipe: How its spectra are reduced.
+        pixels: The number of pixels in an order of the spectra that it serves.
+        rough_rv: The approximate velocity in m/s to add to a relative RV to make it absolute.
+        epoch: The BJD from which the secular acceleration is counted.
+        members: The exposures from which it was built.
+        fit: The normal equations of a smooth template, or None for a mean template.
+        recipe: How its spectra were reduced.
     """
 
     kind: str
@@ -99,11 +112,12 @@ class TemplateRecord:
 
     @property
     def response(self) -> np.ndarray | None:
+        """The (orders, pixels) blaze that the spectra were divided by, if any."""
         return self.recipe.response
 
     @property
     def layout(self) -> Layout:
-        """The rows into which further spectra are dealt."""
+        """The orders into which further spectra must be cut to match this template."""
         return Layout((len(self.knots.origin), self.pixels), self.recipe.starts)
 
     def member(self, bjd: float, flux_checksum: int) -> Member | None:
@@ -111,5 +125,5 @@ class TemplateRecord:
         return self.by_identity().get((bjd, flux_checksum))
 
     def by_identity(self) -> dict[tuple[float, int], Member]:
-        """The members, by their BJD and checksum."""
+        """Return the members by their BJD and checksum."""
         return {(member.bjd, member.checksum): member for member in self.members}

@@ -1,4 +1,4 @@
-"""How strong the smoothness prior should be, from the template's own power spectrum.
+"""Choosing the strength of the smoothness prior from the template's own power spectrum.
 
 The prior acts as a low-pass filter. A spectrograph passes next to nothing at periods below about
 one resolution element, so the power found there is noise: photons, and whatever is fixed on the
@@ -10,42 +10,41 @@ import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..core.arrays import (
-    HostKnotFlags,
-    HostKnots,
-)
+from ..core.arrays import HostKnotFlags, HostKnots
 
 PROBE_REGULARISATION = 1e-4  # Just enough to make a fit unique.
-_SEGMENT = 128  # knots
+_SEGMENT = 128  # knots in each segment of the averaged periodogram (Welch's method)
 _NOISE_BAND = (2.1, 2.7)  # rad/knot. At three knots to the FWHM, under 0.1% of the power passes.
 _NEIGHBOURS = 4  # Orders on each side whose spectra are pooled.
 _FREQUENCY = 2 * np.pi * np.fft.rfftfreq(_SEGMENT)
 _CUTOFFS = np.geomspace(0.08, _NOISE_BAND[0], 120)
-_DEFAULT_CUTOFF = 1.5
+_DEFAULT_CUTOFF = 1.5  # rad/knot, for orders that have no segment without a gap
 _LEAST_NOISE_POWER = 0.02  # Real interpolation kernels leave more than a Gaussian's tail does.
 
 
 def _data_response(frequency: np.ndarray) -> np.ndarray:
-    """Spectrum of the normal matrix of evenly spread pixels of unit weight."""
+    """Return the Fourier transform of the normal matrix for evenly spread pixels of unit weight."""
     return np.cos(np.multiply.outer(frequency, np.arange(4))) @ [2416, 2382, 240, 2] / 5040
 
 
 def regularisation_for(cutoff: np.ndarray) -> np.ndarray:
-    """The regularisation at which half the amplitude passes at `cutoff` rad/knot."""
+    """Return the regularisation strength that halves the amplitude at `cutoff` rad/knot."""
     return _data_response(cutoff) / (2 * np.sin(cutoff / 2)) ** 8
 
 
 def gain(regularisation: np.ndarray) -> np.ndarray:
-    return 1 / (
-        1 + np.multiply.outer(regularisation, np.r_[0, 1 / regularisation_for(_FREQUENCY[1:])])
-    )
+    """Return the fraction of the amplitude that passes at each frequency, for each strength."""
+    penalty = np.r_[0, 1 / regularisation_for(_FREQUENCY[1:])]
+    return 1 / (1 + np.multiply.outer(regularisation, penalty))
 
 
 def power_spectra(
     coefficients: HostKnots, known: HostKnotFlags, weight: HostKnots
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Summed power of each order's gapless segments, scaled so that photon noise gives 1 for
-    each, and their number."""
+    """Return each order's power, summed over its segments without gaps, and their number.
+
+    The power is scaled so that photon noise contributes 1 for each segment.
+    """
 
     def segments(values: np.ndarray) -> np.ndarray:
         return sliding_window_view(values, _SEGMENT, axis=1)[:, :: _SEGMENT // 2]
@@ -56,15 +55,14 @@ def power_spectra(
     transform = np.fft.rfft((pieces - pieces.mean(axis=2, keepdims=True)) * taper)
     scale = whole * segments(weight).mean(axis=2) / (taper @ taper)
     power = np.einsum("os,osk->ok", scale, transform.real**2 + transform.imag**2)
-    return power * _data_response(_FREQUENCY) / gain(
-        np.array(PROBE_REGULARISATION)
-    ) ** 2, whole.sum(axis=1)
+    probe_gain = gain(np.array(PROBE_REGULARISATION))
+    return power * _data_response(_FREQUENCY) / probe_gain**2, whole.sum(axis=1)
 
 
 def choose_regularisation(
     coefficients: HostKnots, known: HostKnotFlags, weight: HostKnots, noise_length: float = 0.0
 ) -> Float[np.ndarray, " orders"]:
-    """The (orders,) strength, from (orders, knots) arrays of a fit with the probe strength.
+    """Return each order's strength, given a fit with `PROBE_REGULARISATION` as (orders, knots).
 
     Noise that is correlated over `noise_length` knots has more power at low frequencies than in
     the band where it is measured.

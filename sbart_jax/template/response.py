@@ -1,8 +1,8 @@
-"""Learning the detector's response from a series in which the star moves across it.
+"""Estimating the detector's response (the blaze) from a series in which the star moves across it.
 
-In each order, ln(flux) is the sum of the response, which stays on the detector, the star, which
-moves, and a polynomial for each exposure. All are fitted at once, and the velocities with them: a
-response that is fitted at wrong velocities would hold on to their error.
+In each order, ln(flux) is the sum of three parts: the response, which is fixed on the detector,
+the star, which moves, and a polynomial for each exposure. They are fitted together with the RVs,
+because a response that is fitted at wrong RVs would preserve their errors.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,19 +15,20 @@ from ..core.placement import Spectrum
 from ..support.compute import Compute
 from ..support.constants import SPEED_OF_LIGHT, log_factor
 
-_STAR_KNOTS = 8  # in the width of a line
-_FINEST_STAR_STEP = 4.7e3  # m/s
-_RESPONSE_STEP = 10e3  # m/s between its knots. The fringes of HARPS repeat every 40 km/s.
-_ROUGHNESS = np.geomspace(1e-6, 1e-2, 9)  # trial rms of its third differences
-_DEGREE = 2  # of each exposure's polynomial. It hides the response's terms up to one degree more.
-_LEAST_SNR = 5.0  # of a bin, so that its logarithm is unbiased
-_ENDS = 0.015  # of an order, where a response is ragged. They are left out.
-_MOST_ROUNDS, _SETTLED = 4, 1e-3  # of a line's width
-_RIDGE = 1e-2
+_STAR_KNOTS = 8  # knots of the star's spline in the width of a line
+_FINEST_STAR_STEP = 4.7e3  # m/s between those knots, at least
+_RESPONSE_STEP = 10e3  # m/s between the response's knots. HARPS's fringes repeat every 40 km/s.
+_ROUGHNESS = np.geomspace(1e-6, 1e-2, 9)  # trial values for the rms of its third differences
+_DEGREE = 2  # of each exposure's polynomial, which hides the response up to one degree more
+_LEAST_SNR = 5.0  # of a bin, so that its logarithm is nearly unbiased
+_ENDS = 0.015  # This fraction is left out at each end of an order, where the response is ragged.
+_MOST_ROUNDS = 4
+_CONVERGED = 1e-3  # The iteration stops when no RV moves by this fraction of the line width.
+_RIDGE = 1e-2  # The three parts can trade a constant, and this weak prior makes the fit unique.
 
 
 class Binned(NamedTuple):
-    """One exposure's (orders, bins). `log_wavelength` is in the star's frame."""
+    """One binned exposure, as (orders, bins) arrays. `log_wavelength` is in the star's frame."""
 
     log_wavelength: np.ndarray
     log_flux: np.ndarray
@@ -35,10 +36,12 @@ class Binned(NamedTuple):
 
 
 class Learnt(NamedTuple):
-    """
+    """An estimated response.
+
     Attributes:
-        response: (orders, pixels), reaching 1 in each order; 0 where it is unknown.
-        covariance: Of the exposures' velocities about their mean, with the response free, m²/s².
+        response: The (orders, pixels) response. It reaches 1 in each order, and is 0 if unknown.
+        covariance: The covariance of the exposures' RVs about their mean in m²/s², with the
+            response marginalised.
     """
 
     response: np.ndarray
@@ -46,8 +49,15 @@ class Learnt(NamedTuple):
 
 
 class _OrderFit(NamedTuple):
-    """`response` has its coefficients in the last column, and before that their change with each
-    exposure's shift. `products` are those of the shifts' and the data's residuals."""
+    """The fit of one order, linearised in the exposures' RVs.
+
+    Attributes:
+        response: The spline's coefficients in the last column. The other columns hold their
+            derivatives by each exposure's RV.
+        products: The Gram matrix of what the fit leaves of each RV's column, and of the data.
+        log_evidence: The log of the marginal likelihood, apart from a constant.
+        roughness: The rms of the response's third differences under its prior.
+    """
 
     response: np.ndarray
     products: np.ndarray
@@ -60,12 +70,12 @@ def _star_step(line_width: float) -> float:
 
 
 def bin_size(pixel: float, line_width: float) -> int:
-    """Pixels in a bin, given the size of one in m/s."""
+    """Return the number of pixels in a bin, given the widths of a pixel and a line in m/s."""
     return max(int(min(_star_step(line_width), _RESPONSE_STEP) / pixel / 1.4), 1)
 
 
 def binned(spectrum: Spectrum, rv: float, size: int) -> Binned:
-    """Of a star at `rv` (m/s). A bin that holds a pixel that is not in use gets no weight."""
+    """Bin the spectrum of a star at `rv` m/s. A bin with any unused pixel gets no weight."""
     log_wavelength, flux, error, use = (
         np.asarray(values)[:, : values.shape[1] // size * size].reshape(len(values), -1, size)
         for values in spectrum
@@ -84,9 +94,14 @@ def binned(spectrum: Spectrum, rv: float, size: int) -> Binned:
 def learn_response(
     compute: Compute, exposures: Sequence[Binned], pixels: int, size: int, line_width: float
 ) -> Learnt | None:
-    """`pixels` is the length of an order, and `size` that of a bin.
+    """Fit the response, or return None if no order has enough signal.
 
-    None if no order has enough signal.
+    Args:
+        compute: The threads on which the orders are fitted.
+        exposures: The binned exposures.
+        pixels: The number of pixels in an order.
+        size: The number of pixels in a bin.
+        line_width: The width of the stellar lines in m/s.
     """
     data = Binned(*np.stack(exposures, axis=2))
     span = SPEED_OF_LIGHT * np.median(np.ptp(data.log_wavelength[:, 0], axis=1))
@@ -106,7 +121,7 @@ def learn_response(
         fits = list(compute.map(lambda o: fitter(o)(roughness[o]), orders)) if again else first
         shifts, covariance = _shifts(fits, (data.weight[orders] > 0).sum(axis=(1, 2)))
         # Noise in the star's slope makes each step fall short.
-        if np.abs(shifts).max() < _SETTLED * line_width:
+        if np.abs(shifts).max() < _CONVERGED * line_width:
             break
         data.log_wavelength[:] -= log_factor(shifts)[:, None]
     response = np.zeros((len(data.weight), pixels), np.float32)
@@ -121,7 +136,10 @@ def learn_response(
 
 
 def _likeliest(fit: Callable[[float], _OrderFit]) -> _OrderFit:
-    """Each order has its own roughness, since a CCD's fringes grow steeply towards the red."""
+    """Return one order's fit at the roughness with the highest marginal likelihood.
+
+    Each order has its own roughness, because a CCD's fringes grow steeply towards the red.
+    """
     tried, best = cache(lambda trial: fit(float(_ROUGHNESS[trial]))), len(_ROUGHNESS) // 3
     for step in (1, -1):
         while (
@@ -133,10 +151,10 @@ def _likeliest(fit: Callable[[float], _OrderFit]) -> _OrderFit:
 
 
 def _reached(has_data: np.ndarray, reach: int) -> np.ndarray:
-    """The bins within `reach` of data, short of the order's ends.
+    """Return which bins lie within `reach` bins of data, excluding the ends of the order.
 
-    A bin is lost to one masked pixel. If the rest of it were lost too, the stretches between
-    telluric lines would shrink to nothing in the seed.
+    One masked pixel removes a whole bin from the fit. If the bin's other pixels had no response,
+    the stretches between telluric lines would vanish from the initial template.
     """
     near = np.convolve(has_data, np.ones(2 * reach + 1))[reach:][: len(has_data)] > 0
     first, last = np.flatnonzero(has_data)[[0, -1]]
@@ -145,7 +163,7 @@ def _reached(has_data: np.ndarray, reach: int) -> np.ndarray:
 
 
 def _shifts(fits: list[_OrderFit], bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What the velocities lack about their mean in m/s, and its covariance."""
+    """Return the corrections to the RVs about their mean in m/s, and their covariance."""
     # An order that the model does not describe counts less.
     chi2 = [each.products[-1, -1] for each in fits] / bins
     excess = np.maximum(chi2 / np.median(chi2), 1) ** 4
@@ -156,7 +174,7 @@ def _shifts(fits: list[_OrderFit], bins: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _arch(log_flux: np.ndarray, weight: np.ndarray, ripples: np.ndarray, size: int) -> np.ndarray:
-    """The polynomial that the fit leaves open, set so that the order comes out flat."""
+    """Return the polynomial that the fit cannot determine, chosen to make the order flat."""
     along = np.linspace(-1, 1, len(ripples))
     centres = size * np.arange(log_flux.shape[1]) + size // 2
     share = (weight > 0).mean(axis=0)
@@ -169,7 +187,7 @@ def _arch(log_flux: np.ndarray, weight: np.ndarray, ripples: np.ndarray, size: i
 
 
 def _splines(position: np.ndarray, size: int) -> Any:
-    """The sparse (points, size) values of cubic B-splines, the second of which peaks at 0."""
+    """Return the sparse (points, size) cubic B-spline basis, whose second member peaks at 0."""
     from scipy.interpolate import BSpline
 
     return BSpline.design_matrix(position, np.arange(size + 4.0) - 3, 3, extrapolate=True)
@@ -178,8 +196,14 @@ def _splines(position: np.ndarray, size: int) -> Any:
 def _fitter(
     data: Binned, centres: np.ndarray, size: int, line_width: float
 ) -> Callable[[float], _OrderFit]:
-    """From a roughness to one order's fit. `data` is (exposures, bins), and `centres` are the
-    bins' places among `size` knots."""
+    """Return a function that fits one order at a given roughness.
+
+    Args:
+        data: The order, as (exposures, bins) arrays.
+        centres: The position of each bin, in knots of the response.
+        size: The number of the response's coefficients.
+        line_width: The width of the stellar lines in m/s.
+    """
     from scipy import sparse
     from scipy.interpolate import BSpline
     from scipy.sparse.linalg import splu

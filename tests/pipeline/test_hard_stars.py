@@ -40,7 +40,7 @@ def test_a_rotator_under_a_real_blaze_is_constant_within_its_errors(blaze, vsini
     result = sbart_jax.run(series, out=tmp_path)
     assert np.isfinite(column(result)).sum() == 16
     assert chi(result, simulated) < 1.5
-    assert told(result, "response was learnt") != given
+    assert told(result, "blaze was estimated") != given
     # The template carries the response for spectra that lack their own.
     again = sbart_jax.run([replace(e, blaze=None) for e in series], template=tmp_path)
     assert_same(again, result, within=0.05 * column(result, "rv_err").min())
@@ -71,7 +71,7 @@ def test_a_rotator_among_masks_is_constant_in_every_order(
         weather = {"humidity": humidity, "airmass": airmass, "berv_max": np.nan}
         series.append(replace(each.exposure, **arrays, **weather, blaze=None))
     result = sbart_jax.run(series, tellurics="builtin")
-    assert told(result, "response was learnt")
+    assert told(result, "blaze was estimated")
     # Of 11 degrees of freedom, χ is over 1.7 once in a thousand times, and over 2 once in 10⁵.
     assert chi(result, simulated) < 1.7
     orders = result.orders[result.orders["status"] == "used"].group_by("order").groups
