@@ -1,4 +1,4 @@
-"""The exposures that share a template, and how they are reduced."""
+"""An instrument era, which is the set of exposures that share a template."""
 
 import math
 from collections.abc import Sequence
@@ -24,13 +24,13 @@ from ..support.settings import Settings
 from ..template.recipe import Recipe
 from .store import Store
 
-_PIXELS_PER_FWHM = 3
-_SEARCH_DEPTH = 0.04  # Deeper lines stay out of the search for a first velocity.
-_MOST_KEPT_OUT = 0.5  # of the range, where lines are dense
+_PIXELS_PER_FWHM = 3  # This is typical of echelle spectrographs, and assumed if R is not given.
+_SEARCH_DEPTH = 0.04  # Deeper telluric lines are masked in the search for a first RV.
+_MOST_KEPT_OUT = 0.5  # Where such lines are dense, at most this fraction of the range is masked.
 
 
 class NoUsableExposure(Exception):
-    """Every exposure of an era has fallen out. `findings` has the reasons that a step found."""
+    """Raised when every exposure of an era has been rejected. `findings` has the reasons."""
 
     def __init__(self, findings: Sequence[Finding] = ()) -> None:
         self.findings = list(findings)
@@ -38,10 +38,19 @@ class NoUsableExposure(Exception):
 
 @dataclass(frozen=True)
 class Era:
-    """Exposures are known by their index in `metas`, which is in order of time.
+    """The exposures of one instrument era, and how they are reduced.
+
+    Throughout the pipeline, an exposure is known by its index in `metas`.
 
     Attributes:
+        metas: Each exposure's header values, in order of time.
+        shape: The numbers of orders and of pixels in an order.
         span: The lowest and highest ln λ of the spectra, in the observatory's frame.
+        resolution: The resolving power, λ/Δλ.
+        store: The reader and cache of the pixels.
+        compute: The devices and threads.
+        progress: Whether to show progress bars.
+        recipe: The choices that a template stores, such as masks and the blaze.
     """
 
     name: str
@@ -56,10 +65,11 @@ class Era:
     recipe: Recipe
 
     def with_recipe(self, **changes: Any) -> "Era":
+        """Return the era with these fields of its recipe changed."""
         return replace(self, recipe=replace(self.recipe, **changes))
 
     def pixels(self, index: int) -> Pixels | None:
-        """Deblazed, and None if unreadable."""
+        """Return a deblazed exposure, or None if it is unreadable."""
         raw = self.calibrated_pixels(index)
         return None if raw is None else self.recipe.deblazed(raw)
 
@@ -75,15 +85,17 @@ class Era:
         return (self.recipe.wavelength_corrections or {}).get(self.identity(index))
 
     def identity(self, index: int) -> tuple[float, int]:
-        """The BJD and checksum by which a template knows an exposure that has been read."""
+        """Return the BJD and checksum by which a template knows an exposure that has been read."""
         return self.metas[index].bjd, self.store.checksum(index)
 
     @property
     def largest_berv(self) -> float:
+        """The largest size of the BERV in m/s, in these exposures or in the star's year."""
         return float(np.nanmax([[abs(meta.berv), meta.berv_max] for meta in self.metas]))
 
     @cached_property
     def masks(self) -> Masks:
+        """The telluric and stellar masks."""
         recipe = self.recipe
         masks = make_masks(recipe.telluric_mask, recipe.largest_berv, recipe.stellar_mask)
         if recipe.air is None:
@@ -92,14 +104,14 @@ class Era:
 
     @cached_property
     def atmosphere(self) -> Atmosphere | None:
-        """If it is fitted."""
+        """The telluric model, or None if the tellurics are not fitted."""
         if self.recipe.windows is None:
             return None
         return Atmosphere(self.compute, _depths(self.recipe.span), self.recipe.windows)
 
     @cached_property
     def single(self) -> "Era":
-        """For work on one exposure at a time."""
+        """The same era, set up for work on one exposure at a time."""
         return self if self.compute.batch == 1 else replace(self, compute=self.compute.single())
 
 
@@ -113,7 +125,8 @@ def _depths(span: tuple[float, float]) -> Depths:
 def _deep_lines(
     span: tuple[float, float], typical: TelluricParameters, resolution: float
 ) -> np.ndarray:
-    # Wetter and lower than is typical, so that it serves most exposures.
+    """Return the ranges of ln λ in the observatory's frame that deep telluric lines cover."""
+    # More PWV and a higher airmass than is typical make the mask serve most exposures.
     grid, transmission = rough_transmittance(
         _depths(span), 1.5 * typical.water, 1.5 * typical.dry, resolution
     )
@@ -122,7 +135,7 @@ def _deep_lines(
 
 
 def make_era(metas: tuple[Metadata, ...], store: Store, settings: Settings, progress: bool) -> Era:
-    """Its recipe has only the stellar mask, until it is settled."""
+    """Return an era whose recipe has only the stellar mask. `prepare` fills in the rest."""
     example = next((i for i in ranked(metas, range(len(metas))) if store.pixels(i)), None)
     if example is None or (pixels := store.pixels(example)) is None:
         raise NoUsableExposure
@@ -134,14 +147,21 @@ def make_era(metas: tuple[Metadata, ...], store: Store, settings: Settings, prog
     ends = ends - log_factor(metas[example].berv)
     span = float(ends.min()), float(ends.max())
     return Era(
-        metas[0].instrument, metas, shape, span, resolution, store, settings,
-        choose_compute(settings, math.prod(shape)), progress,
-        Recipe(span=span, stellar_mask=stellar_ranges(settings)),
-    )  # fmt: skip
+        name=metas[0].instrument,
+        metas=metas,
+        shape=shape,
+        span=span,
+        resolution=resolution,
+        store=store,
+        settings=settings,
+        compute=choose_compute(settings, math.prod(shape)),
+        progress=progress,
+        recipe=Recipe(span=span, stellar_mask=stellar_ranges(settings)),
+    )
 
 
 def ranked(metas: Sequence[Metadata], indices: Sequence[int]) -> list[int]:
-    """Best first: by the CCF's error as in the paper, or by S/N if most lack a CCF."""
+    """Sort exposures best first, by the CCF's error as in S-BART, or by S/N if most lack a CCF."""
     by_ccf = 2 * sum(metas[index].ccf_rv_err > 0 for index in indices) > len(indices)
 
     def rank(index: int) -> float:

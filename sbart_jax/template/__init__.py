@@ -1,4 +1,4 @@
-"""The stellar template, and its kinds."""
+"""The stellar template. `KINDS` has the builder for each value of --template."""
 
 from .builder import Builder
 from .mean import MeanBuilder

@@ -11,16 +11,22 @@ from ..atmosphere.wavelength_correction import WavelengthCorrection
 from ..atmosphere.windows import Windows
 from ..spectra.pixels import Pixels
 
-_DARKEST = 1e-3  # of an order's highest response
+_DARKEST = 1e-3  # Pixels with less than this fraction of an order's highest response are unused.
 
 
 class Trend(NamedTuple):
-    """The error of the velocities' slope against BERV (m/s for each m/s), about a `berv`."""
+    """The uncertainty that an estimated blaze leaves in the slope of RV against BERV.
+
+    Attributes:
+        berv: The BERV in m/s at which the slope has no effect.
+        slope_error: The error of the slope, in m/s per m/s.
+    """
 
     berv: float = 0.0
     slope_error: float = 0.0
 
     def error_at(self, berv: float) -> float:
+        """Return the resulting RV error in m/s, for an exposure with this BERV in m/s."""
         return self.slope_error * abs(berv - self.berv)
 
 
@@ -30,32 +36,33 @@ def _no_ranges() -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Recipe:
-    """The defaults describe a template of format version 1, which recorded none of this.
+    """The choices by which the spectra of an era are reduced.
+
+    The defaults describe a template of format version 1, which recorded none of them.
 
     Attributes:
-        settings: Those that decide which pixels count and what they hold. `tellurics` is never
-            `auto`; where it is `fit` and `air` is None, the fit fell back on the mask.
-        air: What each exposure's fit expects, and the instrument's profile, if the air is fitted.
+        settings: The settings that affect the pixels. `tellurics` is never `auto`. If it is `fit`
+            and `air` is None, the fit failed and the mask was used.
+        air: The typical atmospheric parameters and LSF, if the tellurics are fitted.
         span: The lowest and highest ln λ of the spectra, in the observatory's frame.
-        windows: The orders, and the blocks of the tables for that span, on which it was fitted.
-        telluric_mask: Ranges of ln λ in the observatory's frame.
-        largest_berv: m/s by which those were widened.
-        stellar_mask: Ranges of ln λ in the star's frame.
-        orders: Those that the series uses; None until they are chosen.
-        noise_scale: The factor on the files' errors.
+        windows: The orders, and the blocks of the telluric tables, that the telluric fit uses.
+        telluric_mask: The masked ranges of ln λ in the observatory's frame.
+        largest_berv: The velocity in m/s by which those ranges were widened.
+        stellar_mask: The masked ranges of ln λ in the star's frame.
+        orders: The orders that the series uses, or None until they are chosen.
+        noise_scale: The factor that is applied to the stated flux errors.
         noise_length: The σ in ln λ of the kernel that correlates the noise, or None if it is white.
-        line_width: Of the star's lines in m/s if they are broad, or else 0.
-        response: (orders, pixels), the detector's, which the flux is divided by.
+        line_width: The width of the stellar lines in m/s if they are broad, or else 0.
+        response: The (orders, pixels) blaze that the flux is divided by.
         own_blazes: Whether an exposure's own blaze takes the place of `response`.
-        trend: What a learnt response leaves uncertain.
-        located: Whether the star's absolute velocity is known well enough to place its lines.
-        pipelines: The versions of the reduction pipeline.
+        trend: The uncertainty that remains if `response` was estimated from the spectra.
+        located: Whether the star's absolute RV is known well enough to identify its lines.
+        pipelines: The versions of the instrument's pipeline.
         drift: The error in m/s of an exposure that lacks a drift, or None if no drift was measured.
-        astrometry: The fields of the `Astrometry` behind the barycentric correction and the
-            secular acceleration.
-        wavelength_corrections: Those of the exposures, by their BJD and checksum, if the tellurics
-            are the wavelength reference.
-        starts: Å at which each row begins, where spectra are dealt into rows by wavelength.
+        astrometry: The fields of the `Astrometry` that gave the BERV and the secular acceleration.
+        wavelength_corrections: Each exposure's correction by its BJD and checksum, if the
+            tellurics are the wavelength reference.
+        starts: The wavelength in Å at which each order begins, if spectra are cut into orders.
     """
 
     settings: dict[str, Any] = field(default_factory=dict)
@@ -80,7 +87,7 @@ class Recipe:
     wavelength_corrections: dict[tuple[float, int], WavelengthCorrection] | None = None
 
     def deblazed(self, pixels: Pixels) -> Pixels:
-        """Without the detector's response, and with errors that match the noise."""
+        """Return an exposure divided by the blaze, with its errors scaled to match the noise."""
         _, flux, error, good, blaze = pixels
         response = as_response(blaze) if self.own_blazes and blaze is not None else self.response
         if response is not None:
@@ -96,7 +103,7 @@ class Recipe:
         return (self.noise_length or 0.0) / step
 
     def as_json(self) -> str:
-        """All but the response and the starts, which are stored as images."""
+        """Return the recipe as JSON, without `response` and `starts`, which are stored as images."""
         plain = {
             name: value for name, value in vars(self).items() if name not in ("response", "starts")
         }
@@ -106,6 +113,7 @@ class Recipe:
 
     @staticmethod
     def from_json(text: bytes, response: np.ndarray | None) -> "Recipe":
+        """Return the recipe that `as_json` wrote, with the given `response`."""
         readers: dict[str, Any] = {
             "air": lambda values: TelluricParameters(*values),
             "span": tuple,
@@ -123,7 +131,7 @@ class Recipe:
 
 
 def as_response(blaze: np.ndarray) -> np.ndarray:
-    """Scaled to reach 1 in each order, and 0 where it is unknown or next to nothing."""
+    """Scale a blaze to reach 1 in each order, and set it to 0 where it is unknown or very low."""
     blaze = np.where(np.isfinite(blaze), blaze, 0).astype(np.float32, copy=False)
     highest = blaze.max(axis=1, keepdims=True)
     return np.where(blaze > _DARKEST * highest, blaze / np.where(highest > 0, highest, 1), 0)

@@ -1,4 +1,4 @@
-"""Templates as FITS files."""
+"""Writing and reading templates as FITS files."""
 
 import io
 import math
@@ -22,10 +22,11 @@ from .record import Knots, Member, SplineFit, TemplateRecord
 
 FORMAT_VERSION = 2
 _TEXTS = {"kind": "KIND", "instrument": "ERA", "variant": "VARIANT", "star": "OBJECT"}
-_FIT_IMAGES = ("BAND", "STIFFNESS", "DENSITY")  # of the fields of `SplineFit`
+_FIT_IMAGES = ("BAND", "STIFFNESS", "DENSITY")  # the stored names of the fields of `SplineFit`
 
 
 def write_template(template: TemplateRecord, path: Path) -> None:
+    """Write a template to `path`, with one FITS image for each of its arrays."""
     primary: Cards = {
         "SBARTFMT": FORMAT_VERSION,
         "CONTENT": "template",
@@ -35,7 +36,7 @@ def write_template(template: TemplateRecord, path: Path) -> None:
     }
     members = template.members
     arrays = {
-        # As an image, since a header card would round them.
+        # These are stored as an image, because a header card would round them.
         "SCALARS": [template.knots.step, template.rough_rv, template.epoch],
         "ORIGIN": template.knots.origin,
         "COEFFICIENTS": template.curve.coefficients,
@@ -62,6 +63,7 @@ def write_template(template: TemplateRecord, path: Path) -> None:
 
 
 def read_template(path: str | os.PathLike[str]) -> TemplateRecord:
+    """Read a template of any format version, or raise an `InputError` that names the file."""
     from astropy.io import fits
 
     try:
@@ -71,20 +73,26 @@ def read_template(path: str | os.PathLike[str]) -> TemplateRecord:
             with fits.open(io.BytesIO(stream.read()), checksum=True) as hdus:
                 return _from_hdus(hdus)
     except InputError as error:
-        raise InputError(f"template {path}: {error}") from error
+        raise InputError(f"{path}: {error}") from error
     except (Warning, KeyError, ValueError, TypeError) as error:
-        raise InputError(f"template {path}: damaged: {error}") from error
+        raise InputError(
+            f"{path}: this template is damaged ({str(error).rstrip('.')}). Copy the file again, "
+            "or build a new template from the spectra."
+        ) from error
 
 
 def _from_hdus(hdus: Any) -> TemplateRecord:
     header = hdus[0].header
     if header.get("SBARTFMT", 0) > FORMAT_VERSION:
         raise InputError(
-            f"has format version {header['SBARTFMT']}, newer than this release reads "
-            f"({FORMAT_VERSION}): upgrade sbart-jax"
+            f"this template has format version {header['SBARTFMT']}, newer than the version "
+            f"{FORMAT_VERSION} that this release reads. Upgrade sbart-jax."
         )
     if header.get("CONTENT") != "template":
-        raise InputError("not a template written by sbart-jax")
+        raise InputError(
+            "this is not a template written by sbart-jax. Give a template_ERA.fits file from the "
+            "folder of a result."
+        )
 
     def array(name: str) -> np.ndarray:
         return hdus[name].data.astype(hdus[name].data.dtype.newbyteorder("="))
@@ -103,16 +111,30 @@ def _from_hdus(hdus: Any) -> TemplateRecord:
     folds, recipe = range(len(rows)), Recipe()
     if header.get("SBARTFMT", 0) > 1:
         response = array("RESPONSE") if "RESPONSE" in hdus else None
-        folds, recipe = (
-            array("FOLDS").tolist(),
-            Recipe.from_json(array("RECIPE").tobytes(), response),
-        )
+        folds = array("FOLDS").tolist()
+        recipe = Recipe.from_json(array("RECIPE").tobytes(), response)
     if "STARTS" in hdus:
         recipe = replace(recipe, starts=tuple(array("STARTS").tolist()))
     airs: list[TelluricFit | None] = [None] * len(rows)
     if recipe.air:
         errors = len(STORED_FIELDS)
         airs = [TelluricFit(row[:-errors], *row[-errors:].tolist()) for row in array("AIR")]
+    members = []
+    for row, continuum, mask, fold, air in zip(
+        rows.tolist(), array("CONTINUA"), masks, folds, airs, strict=True
+    ):
+        bjd, checksum, berv, rv, _ = row
+        member = Member(
+            bjd=bjd,
+            checksum=int(checksum),
+            berv=berv,
+            rv=rv,
+            continuum=continuum,
+            included=mask.tobytes(),
+            fold=fold,
+            air=air,
+        )
+        members.append(member)
     texts = {name: unquote(header[key]) for name, key in _TEXTS.items()}
     return TemplateRecord(
         **texts,
@@ -122,12 +144,7 @@ def _from_hdus(hdus: Any) -> TemplateRecord:
         epoch=epoch,
         knots=Knots(origin, step, coefficients.shape[1]),
         curve=Curve(coefficients, variance),
-        members=tuple(
-            Member(bjd, int(checksum), berv, rv, continuum, mask.tobytes(), fold, air)
-            for (bjd, checksum, berv, rv, _), continuum, mask, fold, air in zip(
-                rows.tolist(), array("CONTINUA"), masks, folds, airs, strict=True
-            )
-        ),
+        members=tuple(members),
         fit=SplineFit(*map(array, _FIT_IMAGES)) if texts["kind"] == "smooth" else None,
         recipe=recipe,
     )

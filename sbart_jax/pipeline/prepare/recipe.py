@@ -1,4 +1,4 @@
-"""The first step: how an era is reduced, as its best exposures or a saved template decide."""
+"""Deciding from an era's best exposures how it is reduced, and making its initial template."""
 
 import math
 from collections.abc import Sequence
@@ -25,19 +25,29 @@ from .saved import described, on_noise
 from .telluric_fit import fallback_note, fallback_reason, first_telluric_fit, refined_telluric_fit
 from .telluric_mask import masked, uncovered
 
-_SEED_EXPOSURES = 5
-_BROAD = 25e3  # m/s: from this width on, search, window, knots and continuum follow the lines
+_INITIAL_EXPOSURES = 5  # Their median rejects a cosmic ray even if two of them have one.
+# m/s. For wider lines, the RV search, the window, the knots and the continuum adapt to the width.
+_BROAD = 25e3
 
 
 def prepare(
     era: Era, candidates: Sequence[int], astrometry: Astrometry
 ) -> tuple[Era, Frame, list[Finding]]:
-    """The era with its recipe, and its initial template."""
+    """Return the era with its recipe, its initial template, and the findings so far.
+
+    Args:
+        era: The exposures.
+        candidates: The indices of those that may enter a template.
+        astrometry: The star's position and motion, which the recipe records.
+    """
     if not candidates:
-        raise InputError(f"{era.name}: no exposure meets --template-select")
+        raise InputError(
+            f"--template-select: no exposure of {era.name} meets the conditions, so no template "
+            "can be built. Relax the conditions, or give a saved template with --template."
+        )
     raw: dict[int, Pixels] = {}
     for index in ranked(era.metas, candidates):
-        if len(raw) < _SEED_EXPOSURES and (pixels := era.calibrated_pixels(index)):
+        if len(raw) < _INITIAL_EXPOSURES and (pixels := era.calibrated_pixels(index)):
             raw[index] = pixels
     if not raw:
         raise NoUsableExposure
@@ -49,42 +59,47 @@ def prepare(
     examples = {index: era.recipe.deblazed(pixels) for index, pixels in raw.items()}
     precompile(era, next(iter(examples.values())))
     alone, examples, found, findings = _without_tellurics(era.single, examples)
-    seed, (scale, length) = make_initial_template(alone, examples, found)
+    initial, (scale, length) = make_initial_template(alone, examples, found)
     if length:
         # That template was smoothed as if the noise were white, so it has kept much of the noise.
         alone = alone.with_recipe(noise_length=length * pixel_step(next(iter(examples.values()))))
         found = match(alone, examples)
-        seed, (scale, _) = make_initial_template(alone, examples, found)
+        initial, (scale, _) = make_initial_template(alone, examples, found)
     era = replace(alone, compute=era.compute).with_recipe(noise_scale=scale)
     findings += on_noise(era, "the spectra")
     if (snr := max(map(best_snr, examples.values())) / scale) < LOW_SNR:
         findings.append(
             warning(
                 "very_low_snr",
-                f"the spectra have {TOO_FAINT}, at best {snr:.1f} a pixel.",
+                f"The spectra have {TOO_FAINT}, at most {snr:.1f} per pixel. A template built "
+                "from them is mostly noise, so the RVs and their errors may be wrong.",
                 era=era.name,
-                explanation="A template of their own is mostly noise.",
-                advice="Give a saved --template from better ones if you can.",
+                advice="If you have better spectra of this star, run those first, and use their "
+                "template with --template RESULT_FOLDER.",
             )
         )
     width = era.recipe.line_width or _width(era, examples)
     # The blaze of a slit spectrograph can be too steep for the continuum, also for narrow lines.
     is_slit = is_distorted((era.recipe.wavelength_corrections or {}).values())
     if not blazes and (width > NARROWEST or is_slit):
-        era, on_response = with_learnt_response(era, candidates, seed, width)
+        era, on_response = with_learnt_response(era, candidates, initial, width)
         if era.recipe.response is not None:
             flat = Recipe(response=era.recipe.response)
-            seed, _ = make_initial_template(
-                era, {i: flat.deblazed(p) for i, p in examples.items()}, found
-            )
+            deblazed = {index: flat.deblazed(pixels) for index, pixels in examples.items()}
+            initial, _ = make_initial_template(era, deblazed, found)
             findings += on_response
-    return *_located(era, seed), findings
+    return *_located(era, initial), findings
 
 
 def _without_tellurics(
     era: Era, examples: dict[int, Pixels]
 ) -> tuple[Era, dict[int, Pixels], Match, list[Finding]]:
-    """Fit them if that is wanted and works, and mask them otherwise."""
+    """Fit the telluric lines if that is wanted and works, and mask them otherwise.
+
+    Returns:
+        The era with that choice in its recipe, the examples with any fit divided out, their
+        alignment, and the findings.
+    """
     fallback = []
     if era.recipe.settings["tellurics"] == "fit" and (fitted := first_telluric_fit(era, examples)):
         if (reason := fallback_reason(fitted)) != priors.ABSENT:
@@ -100,6 +115,7 @@ def _without_tellurics(
 
 
 def _width(era: Era, examples: dict[int, Pixels]) -> float:
+    """Return the width of the stellar lines in m/s, measured away from telluric lines."""
     return line_width(
         [
             pixels._replace(good=era.masks.for_search(pixels, era.metas[index].berv))
@@ -109,16 +125,17 @@ def _width(era: Era, examples: dict[int, Pixels]) -> float:
 
 
 def _matched(era: Era, examples: dict[int, Pixels]) -> tuple[Era, Match]:
+    """Record in the recipe whether the lines are broad, and align the examples."""
     width = _width(era, examples)
     era = era.with_recipe(line_width=width if width > _BROAD else 0.0)
     return era, match(era, examples)
 
 
-def _located(era: Era, seed: Frame) -> tuple[Era, Frame]:
-    """Without a CCF or the user's word, the star's own lines say how fast it moves."""
+def _located(era: Era, initial: Frame) -> tuple[Era, Frame]:
+    """Measure the star's absolute RV from its lines, unless a CCF or --systemic-rv gives it."""
     if era.settings.systemic_rv is not None or any(math.isfinite(m.ccf_rv) for m in era.metas):
-        return era.with_recipe(located=era.settings.systemic_rv is not None), seed
-    found = star_velocity(seed.knots.log_wavelength(), known_coefficients(seed.curve))
+        return era.with_recipe(located=era.settings.systemic_rv is not None), initial
+    found = star_velocity(initial.knots.log_wavelength(), known_coefficients(initial.curve))
     if found is None:
-        return era, seed
-    return era.with_recipe(located=True), seed._replace(star_rv=found)
+        return era, initial
+    return era.with_recipe(located=True), initial._replace(star_rv=found)
