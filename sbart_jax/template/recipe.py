@@ -103,7 +103,7 @@ class Recipe:
         return (self.noise_length or 0.0) / step
 
     def as_json(self) -> str:
-        """Return the recipe as JSON, without `response` and `starts`, which are stored as images."""
+        """Return the recipe as JSON. `response` and `starts` are stored apart, as images."""
         plain = {
             name: value for name, value in vars(self).items() if name not in ("response", "starts")
         }
