@@ -54,7 +54,8 @@ def test_a_changed_setting_is_named(saved, settings, words):
 
 def test_another_pipeline_is_named_and_another_product_refused(saved):
     series, folder = saved
-    assert told(sbart_jax.run(replace(series[0], pipeline="2.2.1"), template=folder), "4.65 m/s")
+    older = sbart_jax.run(replace(series[0], pipeline="2.2.1"), template=folder)
+    assert told(older, "pipeline version 2.2.1")
     with pytest.raises(sbart_jax.InputError, match="S2D_BLAZE_A"):
         sbart_jax.run(replace(series[0], variant="S2D_BLAZE_A"), template=folder)
 
