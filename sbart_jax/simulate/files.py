@@ -23,11 +23,14 @@ _HARPS_SATURATES_AT = 480  # S/N
 
 
 def write_series(simulation: Scenario, folder: Path, overwrite: bool) -> None:
+    """Write the spectra and truth.csv, and remove the files of an earlier simulation."""
     earlier = set(folder.glob(f"{_MARK}*.fits"))
     if not overwrite:
         refuse_existing(folder / "truth.csv", *earlier)
     if simulation.instrument == "HARPS" and simulation.snr > _HARPS_SATURATES_AT:
-        raise InputError(f"HARPS saturates above an S/N of about {_HARPS_SATURATES_AT}")
+        raise InputError(
+            f"--snr: HARPS saturates above an S/N of about {_HARPS_SATURATES_AT}. Give a lower one."
+        )
     write = _write_e2ds if simulation.instrument == "HARPS" else _write_s2d
     with replacing_files(folder, overwrite=overwrite) as staging:
         for observation in observe(simulation):
@@ -66,7 +69,7 @@ def _common_cards(exposure: Exposure, telescope: str) -> dict[str, Any]:
 
 
 def _write_e2ds(observation: Observation, stem: str) -> None:
-    exposure, polynomial = observation
+    exposure, polynomial = observation.exposure, observation.polynomial
     cards = _common_cards(exposure, "TEL") | {
         "ESO DPR TYPE": "STAR,WAVE,K5",
         "ESO INS MODE": "HARPS",

@@ -23,8 +23,15 @@ _PIVOT = np.log(5500.0)
 
 
 class Spectrograph(NamedTuple):
-    """`numbers` are the rows' echelle orders, `pixel` the mean width in m/s, and `dark` the
-    pixels at each end that hold no light."""
+    """The layout of a simulated detector.
+
+    Attributes:
+        numbers: The echelle order of each row.
+        pixels: The number of pixels in a row.
+        pixel: The mean width of a pixel, m/s.
+        resolution: The resolving power.
+        dark: The number of pixels at each end of a row that receive no light.
+    """
 
     numbers: np.ndarray
     pixels: int
@@ -40,14 +47,23 @@ _SPECTROGRAPHS = {
 
 
 class Observation(NamedTuple):
-    """An exposure, and the (orders, 4) polynomial in air that its calibration would give."""
+    """A simulated exposure, with what only the simulator knows about it.
+
+    Attributes:
+        polynomial: (orders, 4), the wavelength solution in air.
+        photon_limits: The smallest possible RV error in m/s, of the star and of any companion.
+    """
 
     exposure: Exposure
     polynomial: np.ndarray
+    photon_limits: list[float]
 
 
 def _wavelength_polynomial(spectrograph: Spectrograph, rows: np.ndarray) -> np.ndarray:
-    """Pixels narrow by a third along an order, and a second slice lies a little to one side."""
+    """Return the (rows, 4) wavelength solution in air.
+
+    Pixels narrow by a third along an order, and the second slice of an order is slightly offset.
+    """
     x = np.linspace(0, spectrograph.pixels - 1, 9)
     u = 2 * x / (spectrograph.pixels - 1) - 1
     extent = spectrograph.pixel * spectrograph.pixels / 2 / SPEED_OF_LIGHT
@@ -58,32 +74,62 @@ def _wavelength_polynomial(spectrograph: Spectrograph, rows: np.ndarray) -> np.n
     return np.array([[float(f"{value:.12e}") for value in row] for row in coefficients])
 
 
-def _through(instrument: str, flux: np.ndarray, vsini: float) -> star.Broadener:
+def _broadened(instrument: str, flux: np.ndarray, vsini: float) -> star.Broadener:
     spectrograph = _SPECTROGRAPHS[instrument]
     sigma = SPEED_OF_LIGHT / spectrograph.resolution / FWHM_PER_SIGMA
     return star.Broadener(flux, vsini, sigma, spectrograph.pixel)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)
 def _star(
-    instrument: str, seed: int, density: float, vsini: float
+    instrument: str,
+    seed: int,
+    density: float,
+    vsini: float,
+    difference: float = 0.0,
+    variant: int = 0,
 ) -> tuple[star.Broadener, np.ndarray]:
-    depth = star.absorption(np.random.default_rng(seed), 22e3 / density, 0.25, 1500)
-    broadener = _through(instrument, np.exp(-depth), vsini)
+    depth = star.absorption(
+        np.random.default_rng(seed), 22e3 / density, 0.25, 1500, difference, variant
+    )
+    broadener = _broadened(instrument, np.exp(-depth), vsini)
     return broadener, broadener.spectrum()
 
 
 @lru_cache(maxsize=1)
 def _faint_sky(instrument: str) -> np.ndarray:
-    """Optical depth of micro-tellurics whose typical depth is 1."""
-    return _through(
-        instrument, star.absorption(np.random.default_rng(0), 60e3, 1.0, 900), 0
-    ).spectrum()
+    """Return the optical depth of micro-tellurics whose typical depth is 1."""
+    depth = star.absorption(np.random.default_rng(0), 60e3, 1.0, 900)
+    return _broadened(instrument, depth, 0).spectrum()
+
+
+def _other_stars(
+    simulation: Scenario, seed: int, log_wavelength: np.ndarray, truth: dict[str, float]
+) -> Iterator[np.ndarray]:
+    """Yield the light of the companion and of the third star, in units of the first star's."""
+    stars = [
+        (simulation.companion, simulation.companion_vsini, truth.get("rv_2")),
+        (simulation.third_light, simulation.vsini, simulation.systemic_rv),
+    ]
+    for variant, (light, vsini, rv) in enumerate(stars, 1):
+        if light:
+            _, spectrum = _star(
+                simulation.instrument,
+                seed,
+                simulation.line_density,
+                vsini,
+                difference=simulation.companion_difference,
+                variant=variant,
+            )
+            yield light * star.sample(spectrum, log_wavelength - log_factor(rv))
 
 
 def observe(simulation: Scenario, real_blaze: np.ndarray | None = None) -> Iterator[Observation]:
-    """`real_blaze` is (orders, pixels) for the whole detector. It replaces the analytic blaze, and
-    the exposures carry it."""
+    """Yield the exposures of a simulated series.
+
+    `real_blaze` has the shape (orders, pixels) of the whole detector. It replaces the analytic
+    blaze, and the exposures carry it.
+    """
     spectrograph, truth = _SPECTROGRAPHS[simulation.instrument], schedule(simulation)
     total = len(spectrograph.numbers)
     count = min(simulation.orders or total, total)
@@ -119,13 +165,18 @@ def observe(simulation: Scenario, real_blaze: np.ndarray | None = None) -> Itera
             spectrum = broadener.spectrum(2e3 * now["dlw"], hidden)
         lines = star.sample(spectrum, at_rest)
         lines -= now["contrast"] * (1 - lines)
+        parts = [lines, *_other_stars(simulation, name, barycentric, now)]
+        total_light = 1 + simulation.companion + simulation.third_light
         # Seeing changes the level, and tilts the colour.
         level = (
             peak * random.uniform(0.8, 1.2) * np.exp(random.normal(0, 0.3) * (calibrated - _PIVOT))
         )
-        counts = level * blaze * throughput * lines
-        steepness = np.gradient(counts, axis=1) / np.gradient(at_rest, axis=1)
-        photon_limit = SPEED_OF_LIGHT / np.sqrt((steepness**2 / (counts + read_variance)).sum())
+        parts = [level * blaze * throughput * part / total_light for part in parts]
+        counts, photon_limits = np.sum(parts, axis=0), []
+        for part in parts:
+            steepness = np.gradient(part, axis=1) / np.gradient(at_rest, axis=1)
+            information = (steepness**2 / (counts + read_variance)).sum()
+            photon_limits.append(SPEED_OF_LIGHT / np.sqrt(information))
         counts *= flat
         if simulation.tellurics:
             sky = model_transmittance(
@@ -148,7 +199,7 @@ def observe(simulation: Scenario, real_blaze: np.ndarray | None = None) -> Itera
         error = np.sqrt(np.abs(flux) + np.float32(read_variance))
         dark = (index < spectrograph.dark) | (index[::-1] < spectrograph.dark)
         flux[:, dark] = error[:, dark] = 0
-        ccf_error = photon_limit / _CCF_EFFICIENCY
+        ccf_error = photon_limits[0] / _CCF_EFFICIENCY
         exposure = Exposure(
             wavelength=np.exp(barycentric),
             flux=flux,
@@ -172,4 +223,4 @@ def observe(simulation: Scenario, real_blaze: np.ndarray | None = None) -> Itera
             ccf_rv_err=ccf_error,
             simulated=True,
         )
-        yield Observation(exposure, polynomial)
+        yield Observation(exposure, polynomial, photon_limits)

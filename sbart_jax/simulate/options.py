@@ -1,17 +1,22 @@
-"""What can be chosen about a simulated series."""
+"""The settings of a simulated series."""
 
 from dataclasses import dataclass
 
 from ..support.errors import InputError
 from ..support.options import check_options, option
+from ..support.wording import plural
+
+_FASTEST_COMPANION = 400e3  # m/s, which keeps its spectrum on the simulator's grid
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
+    """The star, its companions, the observations and their faults."""
+
     instrument: str = option("HARPS", str, "The spectrograph.", choices=("HARPS", "ESPRESSO"))
     epochs: int = option(12, int, "Number of exposures.", within=(1, 1e5))
     snr: float = option(100.0, float, "S/N of a pixel at the blaze's peak.", within=(0.1, 1e4))
-    span: float = option(365.0, float, "Days covered; below 1, one night.", within=(0.01, 2e4))
+    span: float = option(365.0, float, "Days covered. Below 1, one night.", within=(0.01, 2e4))
     start: float = option(2459000.0, float, "BJD of the first night.", within=(2.45e6, 2.5e6))
     orders: int | None = option(
         None, int, "Keep only this many orders, for speed.", within=(1, 170)
@@ -24,9 +29,32 @@ class Scenario:
     amplitude: float = option(
         0.0, float, "Semi-amplitude of a circular orbit, m/s.", within=(0, 1e5)
     )
-    period: float = option(17.0, float, "Its period, days.", within=(1e-3, 1e6))
+    period: float = option(17.0, float, "The orbital period, days.", within=(1e-3, 1e6))
     velocities: tuple[float, ...] = option(
         (), float, "A further velocity for each exposure, m/s.", within=(-2e5, 2e5)
+    )
+    companion: float = option(
+        0.0,
+        float,
+        "The light of a second star relative to the first, which makes a double-lined binary. Give "
+        "the first star an `amplitude` too.",
+        within=(0, 1),
+    )
+    mass_ratio: float = option(
+        0.8, float, "The companion's mass relative to the first star's.", within=(0.05, 20)
+    )
+    companion_vsini: float = option(3e3, float, "The companion's rotation, m/s.", within=(0, 4e5))
+    companion_difference: float = option(
+        0.5,
+        float,
+        "Scatter in ln depth between a line in the companion and in the first star. 0 makes twins.",
+        within=(0, 3),
+    )
+    third_light: float = option(
+        0.0,
+        float,
+        "The light of a third star that stays at `systemic_rv`, relative to the first.",
+        within=(0, 10),
     )
     width_change: float = option(
         0.0,
@@ -41,11 +69,11 @@ class Scenario:
         within=(0, 1e4),
     )
     spots: float = option(
-        0.0, float, "Share of the light that each of three spots hides at most.", within=(0, 0.1)
+        0.0, float, "The most light that each of three spots hides, as a fraction.", within=(0, 0.1)
     )
-    rotation_period: float = option(25.0, float, "Of those spots, days.", within=(0.1, 1e4))
+    rotation_period: float = option(25.0, float, "The spots' period, days.", within=(0.1, 1e4))
     contrast_change: float = option(
-        0.0, float, "Relative scatter of the lines' depth between exposures.", within=(0, 0.05)
+        0.0, float, "Relative scatter of the line depth between exposures.", within=(0, 0.05)
     )
     drift: float = option(1.0, float, "Scatter of the instrument's drift, m/s.", within=(0, 300))
     noise: bool = option(True, bool, "Add photon and read noise.")
@@ -54,7 +82,10 @@ class Scenario:
     )
     tellurics: bool = option(True, bool, "Add the H2O and O2 lines.")
     micro_tellurics: float = option(
-        0.0, float, "Typical depth of further telluric lines, which no mask knows.", within=(0, 0.1)
+        0.0,
+        float,
+        "Typical depth of further telluric lines, which no mask covers.",
+        within=(0, 0.1),
     )
     pattern: float = option(
         0.0, float, "Scatter of a flat-field error that is fixed on the detector.", within=(0, 0.1)
@@ -64,5 +95,12 @@ class Scenario:
         check_options(self)
         if self.velocities and len(self.velocities) != self.epochs:
             raise InputError(
-                f"{len(self.velocities)} velocities are given for {self.epochs} epochs"
+                f"--velocities: {plural(len(self.velocities), 'velocity is', 'velocities are')} "
+                f"given for {plural(self.epochs, 'epoch')}. Give one for each epoch."
+            )
+        fastest = (self.amplitude + max(map(abs, self.velocities), default=0)) / self.mass_ratio
+        if self.companion and fastest > _FASTEST_COMPANION:
+            raise InputError(
+                f"--mass-ratio: The companion would move at {fastest / 1e3:.0f} km/s, and at most "
+                f"{_FASTEST_COMPANION / 1e3:.0f} can be simulated. Lower --amplitude."
             )

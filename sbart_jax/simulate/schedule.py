@@ -14,11 +14,12 @@ _SPOTS = 3
 
 
 def random_stream(simulation: Scenario, purpose: str, index: int = 0) -> np.random.Generator:
-    """Separate streams, so that switching one effect on leaves the others as they were."""
+    """Return one effect's own random numbers, so that switching it on changes no other effect."""
     return np.random.default_rng([simulation.seed, zlib.crc32(purpose.encode()), index])
 
 
 def schedule(simulation: Scenario) -> Columns:
+    """Return the true values of each exposure, which `Simulation.truth` describes."""
     random, count = random_stream(simulation, "schedule"), simulation.epochs
     midnight = np.floor(simulation.start) + 0.5 - INSTRUMENTS[simulation.instrument].longitude / 360
     if simulation.span < 1:
@@ -33,11 +34,10 @@ def schedule(simulation: Scenario) -> Columns:
     orbit = np.sin(2 * np.pi * (bjd - midnight) / simulation.period)
     shares, velocities = spots(simulation, bjd)
     contrast = random_stream(simulation, "contrast").standard_normal(count)
-    return {
+    further = np.array(simulation.velocities or 0)
+    truth = {
         "bjd": bjd,
-        "rv": simulation.systemic_rv
-        + simulation.amplitude * orbit
-        + np.array(simulation.velocities or 0),
+        "rv": simulation.systemic_rv + simulation.amplitude * orbit + further,
         "berv": np.round(ORBITAL_BERV * np.sin(season) - DAILY_BERV * np.sin(2 * np.pi * hour), 4),
         "drift": np.round(simulation.drift * random.standard_normal(count), 6),
         "airmass": np.round(1.05 / np.maximum(np.cos(2 * np.pi * hour), 0.3), 3),
@@ -46,11 +46,18 @@ def schedule(simulation: Scenario) -> Columns:
         "spot_rv": -(shares * velocities).sum(axis=1) / (1 - shares.sum(axis=1)) + 0.0,
         "contrast": simulation.contrast_change * contrast + 0.0,
     }
+    if simulation.companion:
+        reflex = truth["rv"] - simulation.systemic_rv
+        truth["rv_2"] = simulation.systemic_rv - reflex / simulation.mass_ratio
+    return truth
 
 
 def spots(simulation: Scenario, bjd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(exposures, spots): the share of the light that each dark spot hides, and how fast its place
-    recedes, m/s. The star is seen from its equator, and spots wax and wane over 4 to 10 turns."""
+    """Return the fraction of the light that each dark spot hides, and its velocity in m/s.
+
+    Both have the shape (exposures, spots). The star is seen from its equator, and a spot grows and
+    decays over 4 to 10 rotations.
+    """
     longitude, latitude, age, life = random_stream(simulation, "spots").random((4, _SPOTS))
     turns = (bjd[:, None] - simulation.start) / simulation.rotation_period
     angle, radius = 2 * np.pi * (turns + longitude), np.cos(0.7 * latitude)

@@ -1,4 +1,4 @@
-"""The public face of a simulated series."""
+"""`Simulation`, the public class of the simulator."""
 
 import os
 from dataclasses import dataclass
@@ -19,13 +19,16 @@ class Simulation(Scenario):
     """A star observed with HARPS or ESPRESSO. The manual's settings page lists the keywords."""
 
     def truth(self) -> Table:
-        """`bjd`, the injected `rv` (m/s at 550 nm), `berv`, `drift`, `airmass`, `crx`, `dlw`, the
-        relative change of the lines' `contrast`, and `spot_rv`: how far spots move their centroids,
-        which `rv` leaves out."""
+        """Return the injected values, with one row for each exposure.
+
+        The columns are `bjd`, `rv` (m/s at 550 nm), `berv`, `drift`, `airmass`, `crx` and `dlw`.
+        `contrast` is the relative change of the line depth. `spot_rv` is the shift of the line
+        centroids by spots, which `rv` does not include. With a companion, `rv_2` is its velocity.
+        """
         return as_table(schedule(self))
 
     def exposures(self) -> list[Exposure]:
-        """The series in memory, for `sbart_jax.run`."""
+        """Return the series in memory, for `sbart_jax.run`."""
         return [observation.exposure for observation in observe(self)]
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:

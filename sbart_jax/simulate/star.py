@@ -18,22 +18,35 @@ _STEP = SAMPLING / SPEED_OF_LIGHT
 
 
 def absorption(
-    random: np.random.Generator, spacing: float, depth: float, width: float
+    random: np.random.Generator,
+    spacing: float,
+    depth: float,
+    width: float,
+    difference: float = 0.0,
+    variant: int = 0,
 ) -> np.ndarray:
-    """Optical depth of Gaussian lines about `width` m/s wide (σ) and `spacing` m/s apart, which
-    thin out towards the red."""
+    """Return the optical depth of random Gaussian lines, which thin out towards the red.
+
+    Args:
+        random: It decides the line list.
+        spacing: The mean distance between lines, m/s.
+        depth: The median optical depth of a line.
+        width: The typical σ of a line, m/s.
+        difference: The scatter in ln depth by which this star departs from the line list.
+        variant: The seed of that departure.
+    """
     count = round(_POINTS * SAMPLING / spacing)
     centres = 100 + (_POINTS - 200) * random.random(count) ** 1.5
     widths = width / SAMPLING * random.uniform(0.8, 1.3, (count, 1))
     near = centres.astype(int)[:, None] + np.arange(-100, 101)
     profiles = np.exp(-0.5 * ((near - centres[:, None]) / widths) ** 2)
-    return np.bincount(
-        near.ravel(), (depth * random.lognormal(0, 1, (count, 1)) * profiles).ravel(), _POINTS
-    )
+    depths = depth * random.lognormal(0, 1, (count, 1))
+    depths *= np.random.default_rng(variant).lognormal(0, difference, (count, 1))
+    return np.bincount(near.ravel(), (depths * profiles).ravel(), _POINTS)
 
 
 class Broadener:
-    """A spectrum as seen through rotation (m/s), a Gaussian profile (σ, m/s) and a pixel (m/s)."""
+    """A spectrum broadened by rotation, a Gaussian LSF (its σ) and a pixel, all in m/s."""
 
     def __init__(self, flux: np.ndarray, vsini: float, sigma: float, pixel: float) -> None:
         self.frequency = 2 * np.pi * np.fft.rfftfreq(_POINTS, SAMPLING)
@@ -49,7 +62,10 @@ class Broadener:
     def spectrum(
         self, extra_variance: float = 0.0, spots: Iterable[tuple[float, float]] = ()
     ) -> np.ndarray:
-        """Each of the `spots` hides a share of the light, which recedes at a velocity in m/s."""
+        """Return the broadened spectrum, with `extra_variance` in m²/s² added to the LSF.
+
+        Each of the `spots` is the fraction of the light that it hides, and its velocity in m/s.
+        """
         variance = max(self.sigma**2 + extra_variance, 0)
         # Beyond this frequency the Gaussian leaves less than rounding does.
         frequency = self.frequency[variance * self.frequency**2 < 72]
@@ -62,6 +78,7 @@ class Broadener:
 
 
 def sample(spectrum: np.ndarray, log_wavelength: np.ndarray) -> np.ndarray:
+    """Return a spectrum's values at ln λ, by cubic interpolation."""
     position = (log_wavelength - _FIRST) / _STEP
     i = position.astype(int)
     t = position - i

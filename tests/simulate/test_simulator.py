@@ -72,7 +72,7 @@ def test_a_fast_rotator_under_a_given_blaze():
     blaze = np.outer(1 + np.arange(72), 2 + np.sin(np.arange(4096) / 300))
     spectra = {}
     for vsini in (2e3, 200e3):
-        ((exposure, _),) = observe(simulation(vsini=vsini, epochs=1, **QUIET), blaze)
+        ((exposure, *_),) = observe(simulation(vsini=vsini, epochs=1, **QUIET), blaze)
         np.testing.assert_allclose(exposure.blaze, blaze[:6] / blaze[:6].max(axis=1)[:, None])
         spectra[vsini] = exposure.flux[2] / exposure.blaze[2]
     # Rotation is a convolution with the disc's profile, here with a limb darkening of 0.6.
