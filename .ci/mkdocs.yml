@@ -41,6 +41,7 @@ nav:
       - how-to/unstabilised.md
       - how-to/activity.md
       - how-to/planets.md
+      - how-to/binaries.md
       - how-to/exports.md
       - how-to/surveys.md
       - how-to/gpus.md
@@ -57,6 +58,7 @@ nav:
       - method/tellurics.md
       - method/corrections.md
       - method/contamination.md
+      - method/binaries.md
       - method/indicators.md
       - method/diagnostics.md
       - method/sampling.md

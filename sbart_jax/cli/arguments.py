@@ -27,6 +27,7 @@ _TOPICS = {
     "the template": "template_select template_max_airmass template_min_exposures "
     "template_iterations leave_one_out folds",
     "the RV fit": "window window_sigmas continuum_degree second_light jitter chromatic",
+    "double-lined binaries": "binary light_ratio",
     "--method classical": "retry_window rv_step edge_steps",
     "--method nuts and --method vi": "seed chains target_ess max_samples guide surrogate "
     "surrogate_tolerance",

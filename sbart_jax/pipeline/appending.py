@@ -59,11 +59,6 @@ def append_to(
         )
     record = result_folder(folder).record()
     stored = load(folder)
-    if stored.extra_templates:
-        raise InputError(
-            f"--append: The result in {folder} is of a binary, whose spectra are disentangled "
-            "all together. Run all the spectra again with --overwrite."
-        )
     _refuse_other_terms(stored, term_names)
     settings = _settings_for(stored, given, folder)
     stored.record["settings"] |= {name: _as_stored(settings, name) for name in _OF_EXPORTS}

@@ -6,21 +6,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..diagnostics.binary import on_binary
-from ..diagnostics.gas_cell import on_gas_cell
 from ..diagnostics.inputs import DiagnosticInputs
 from ..diagnostics.screening import run_diagnostics, unreliable_exposures
 from ..support.columns import Columns
 from ..support.constants import SPEED_OF_LIGHT
-from ..support.findings import Finding, subjects
-from .inputs import Group
+from ..support.findings import Finding
 from .second_pass import Measured
-from .store import Store
 from .tabulate.estimates import why_none
 from .tabulate.rows import nights
 from .tabulate.secular import secular_shift
-
-_EXAMPLES = 8  # spectra, evenly through the series, which catch a binary at several phases
 
 
 class Diagnosis(NamedTuple):
@@ -47,16 +41,6 @@ def diagnose(measured: Measured, rate: float) -> Diagnosis:
     findings, columns = run_diagnostics(inputs)
     unreliable = np.compress(unreliable_exposures(inputs, findings), list(measured.measurements))
     return Diagnosis(findings, columns, unreliable.tolist(), inputs)
-
-
-def diagnose_spectra(group: Group, store: Store) -> list[Finding]:
-    """Return what the spectra show by themselves, which needs no template."""
-    metas = [group.sources[index].meta for index in group.wanted]
-    places = np.unique(np.linspace(0, len(metas) - 1, _EXAMPLES).astype(int))
-    loaded = {place: store.pixels(group.wanted[place]) for place in places}
-    examples = {metas[place]: pixels for place, pixels in loaded.items() if pixels}
-    findings = on_binary(metas[0].instrument, subjects(metas), list(examples.values()))
-    return findings + on_gas_cell(list(examples), list(examples.values()))
 
 
 def diagnostic_inputs(measured: Measured, rate: float) -> DiagnosticInputs:

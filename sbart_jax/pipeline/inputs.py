@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -82,6 +83,8 @@ def read_inputs(given: Input | Iterable[Input] | Inventory, settings: Settings) 
     """Load the saved templates, and find and identify the spectra. No pixels are kept yet."""
     saved = _saved_templates(settings)
     settings = inherited_settings(settings, [template.recipe for template in saved.values()])
+    if any(template.kind not in KINDS for template in saved.values()):
+        settings = replace(settings, binary=True)
     stellar_ranges(settings)  # A wrong file should be reported before the long part begins.
     inventory = given if isinstance(given, Inventory) else take_inventory(given, settings)
     fixed = {each.instrument: Astrometry(**each.recipe.astrometry) for each in saved.values()}

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..core.forward import as_terms
 from ..core.prediction import Term
+from ..diagnostics.two_stars import could_be_binary
 from ..inference.estimate import Batch, estimator
 from ..results.result import Result
 from ..spectra.discovery.catalog import Input
@@ -19,7 +20,6 @@ from ..support.settings import Settings, resolve_settings
 from ..tables.findings import in_verdict
 from ..tables.record import findings_of
 from .destination import Destination, reduce_into
-from .diagnose import diagnose_spectra
 from .era import NoUsableExposure, make_era
 from .frame_check import check_frames
 from .inputs import Group, Inputs
@@ -109,6 +109,14 @@ def run_inputs(
     watch: Callable[[Batch], None] | None = None,
 ) -> Result:
     """`watch` sees each batch of likelihoods too, from any thread."""
+    if inputs.settings.binary:
+        from .binary.run import run_binary  # It imports much of SciPy.
+
+        if terms or watch:
+            raise InputError("--binary works only in `run`, and without `terms`.")
+        return run_binary(
+            inputs, lambda single: run_inputs(single, (), progress, out), progress, out
+        )
 
     def keep(plan: Plan, batch: Batch) -> list[Any]:
         if watch:
@@ -133,6 +141,8 @@ def reduce_eras(
     """
     retrace_user_code()
     catalog, settings, _ = inputs
+    if settings.binary:
+        raise InputError("--binary, and a binary's templates, work only in `run` and `survey`.")
     groups, on_selection = inputs.groups()
     findings = catalog.findings + left_out(catalog.rejected) + on_selection
     if not groups:
@@ -140,16 +150,23 @@ def reduce_eras(
     rate, on_secular = secular_rate([g.sources[i].meta for g in groups for i in g.wanted], settings)
     eras = []
     for group in groups:
-        store = Store(group.sources)
+        store, era = Store(group.sources), None
+        rvs: list[float] = []
         try:
             era = make_era(tuple(s.meta for s in group.sources), store, settings, progress)
             findings += check_frames(era) if era.name in catalog.layouts else []
             with era.compute.scope():
                 reduced, further = reduce_era(era, group, inputs, terms, keep, rate)
             eras.append(reduced)
+            era = reduced.measured.plan.era
+            rvs = [each.rv for each in reduced.measured.measurements.values()]
         except NoUsableExposure as failure:
             further = failure.findings + _unexplained(group, store, failure.findings)
-        findings += further + diagnose_spectra(group, store) + left_out(store.unreadable())
+        if era and could_be_binary(rvs, len(group.wanted)):
+            from .binary.check import check_for_binary  # It imports much of SciPy.
+
+            further += check_for_binary(era, group.wanted)
+        findings += further + left_out(store.unreadable())
         store.release()
     if not eras:
         raise nothing_usable(catalog, findings, out)

@@ -6,12 +6,15 @@ makes a new one with pyplot.
 
 from .activity import correlations, line_depths, line_shapes
 from .atmosphere import atmosphere
+from .binary import binary_spectra, binary_velocities
 from .posteriors import posterior_comparison, posterior_diagnostics
 from .series import periodogram, velocities, zero_points
 from .spectra import order_map, spectrum
 
 __all__ = [
     "atmosphere",
+    "binary_spectra",
+    "binary_velocities",
     "correlations",
     "line_depths",
     "line_shapes",

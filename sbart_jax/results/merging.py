@@ -11,6 +11,7 @@ from ..support.columns import Columns, rejection_columns, rounded, where
 from ..support.findings import LEFT_OUT, TEXT_FIELDS, Finding, Subject, left_out, note
 from ..support.flags import flag
 from ..support.wording import inflect
+from ..tables.binary import describe_binary
 from ..tables.findings import finding_columns, flags_column, texts_of
 from ..tables.lines import concatenated
 from ..tables.record import findings_of
@@ -35,7 +36,11 @@ def merged(old: Result, new: Result) -> Result:
             tables[name] = where(table, np.argsort(table["bjd"], kind="stable"))
     times = np.concatenate([old.tables["rvs"]["bjd"], new.tables["rvs"]["bjd"]])
     is_new = np.argsort(times, kind="stable") >= len(old.tables["rvs"]["bjd"])
-    _correct_like_old_rows(tables, is_new)
+    record = _record(old, new)
+    if "binary" in record:
+        record["binary"] = describe_binary(tables["rvs"], old.templates)
+    else:
+        _correct_like_old_rows(tables, is_new)
 
     rejected = _rejections(old, new)
     tables["rejected"] = rejection_columns(rejected)
@@ -51,7 +56,7 @@ def merged(old: Result, new: Result) -> Result:
     return Result(
         tables=tables,
         templates=old.templates | new.templates,  # These hold the new wavelength corrections too.
-        record=_record(old, new) | texts_of(findings),
+        record=record | texts_of(findings),
         samples=_samples(old.samples, new.samples),
         line_table=lines,
         loaders=new.loaders,

@@ -81,6 +81,12 @@ def methods_paragraph(result: ResultRecord) -> str:
         "of S-BART (Silva et al. 2022).",
         f"Each RV and its error come from {_ESTIMATORS.get(method, f'the method {method}')}.",
     ]
+    if "binary" in record:
+        sentences[1] = (
+            "Both stars were measured by spectral disentangling in Fourier space, with their "
+            "spectra marginalised and no orbit assumed. The errors come from the Fisher matrix, "
+            "and were enlarged where the orders scattered by more."
+        )
     if len(used) > 1:
         sentences.append(f"The data sets {listing(used)} each have their own RV zero point.")
     by_era = {era: _era_sentences(result, era, own) for era, own in used.items()}

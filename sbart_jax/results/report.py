@@ -23,6 +23,8 @@ _EXPOSURE_FORMATS = {
     "bjd": ".5f",
     "rv": ".2f",
     "rv_err": ".2f",
+    "rv_2": ".2f",
+    "rv_2_err": ".2f",
     "rv_err_orders": ".2f",
     "instrument": "",
     "snr": ".0f",
@@ -55,6 +57,8 @@ def render(result: ResultRecord) -> str:
     parts += [f"<p>{escape(line)}</p>" for line in overview(result)]
     parts += _findings(result)
     sections = [section for section in _SECTIONS if section.table in result.tables]
+    if "binary" in result.record:
+        sections = list(_BINARY_SECTIONS)
     if result.samples is not None:
         sections.append(_POSTERIOR)
     omitted = []
@@ -207,6 +211,21 @@ def _posterior_caption(result: ResultRecord) -> Iterator[str]:
     yield "In the other panels, an exposure beyond the dashed red line gets a warning."
 
 
+def _binary_velocities_caption(result: ResultRecord) -> Iterator[str]:
+    yield "The RVs of a bound pair lie on a straight line, whose slope gives the mass ratio."
+    yield "No orbit was assumed in measuring them."
+
+
+def _binary_spectra_caption(result: ResultRecord) -> Iterator[str]:
+    yield "Each star's spectrum is shown in its own frame, where the secondary is best measured."
+    yield "The true line depths depend on the light ratio, which must come from photometry."
+
+
+_BINARY_SECTIONS = (
+    _Section("Radial velocities", plots.binary_velocities, _binary_velocities_caption),
+    _Section("Disentangled spectra", plots.binary_spectra, _binary_spectra_caption),
+    _Section("Echelle orders of the primary", plots.order_map, _orders_caption),
+)
 _SECTIONS = (
     _Section("Radial velocities", plots.velocities, _velocities_caption),
     _Section("Periodogram", plots.periodogram, _periodogram_caption),

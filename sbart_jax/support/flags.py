@@ -235,7 +235,27 @@ _FROM_THE_DIAGNOSTICS = (
         "double_lined",
         "The star is probably a double-lined binary (SB2), so a single template gives RVs that "
         "can be wrong by many km/s.",
-        advice="Do not use these RVs. The spectra need a fit of two stars.",
+        advice="Run again with --binary, which measures both stars.",
+    ),
+    note(
+        "blended",
+        "In {exposures}, the lines of the two stars overlap, so rv and rv_2 have larger and "
+        "correlated errors.",
+        advice="Use rv_correlation in your orbit fit.",
+    ),
+    warning(
+        "eclipse",
+        "In {exposures}, one star's lines are much weaker than usual, or were not found where the "
+        "other star's RV predicts. The likely cause is an eclipse. The RVs can be wrong by km/s.",
+        action=_KEPT,
+        advice=LEAVE_OUT,
+    ),
+    warning(
+        "stars_ambiguous",
+        "The two stars are too alike to be told apart in {exposures}, so rv and rv_2 may be "
+        "exchanged there. The mass ratio would then be wrong too.",
+        action="The assignment that fits best is given.",
+        advice="Check each exposure against the orbital phase, and exchange the two RVs if needed.",
     ),
     warning(
         "era_mismatch",

@@ -301,6 +301,20 @@ class Settings:
         "rv_err where moonlight could be present undetected.",
     )
 
+    binary: bool = option(
+        False,
+        bool,
+        "The star is a double-lined binary (SB2): measure the RVs of both stars, and separate "
+        "their spectra.",
+    )
+    light_ratio: float | None = option(
+        None,
+        float,
+        "Binaries: the light of the secondary over that of the primary, from photometry. It only "
+        "scales the line depths of the two templates.",
+        within=(1e-4, 1e4),
+    )
+
     seed: int = option(0, int, "The random seed of NUTS and VI.", within=(0, 2**31 - 1))
     chains: int = option(4, int, "NUTS: the number of chains for each exposure.", within=(2, 64))
     target_ess: int = option(
@@ -388,6 +402,7 @@ class Settings:
         check_options(self)
         _check_position(self.ra, self.dec, self.epoch)
         _check_combination(self)
+        _check_binary(self)
 
 
 def _check_combination(settings: Settings) -> None:
@@ -408,6 +423,23 @@ def _check_combination(settings: Settings) -> None:
             "--precision float32 does not work with --method nuts, --method vi, --jitter or "
             "--chromatic. Use --precision float64."
         )
+
+
+def _check_binary(settings: Settings) -> None:
+    if settings.light_ratio is not None and not settings.binary:
+        raise InputError("--light-ratio applies only to a binary. Add --binary.")
+    unavailable = {
+        f"--method {settings.method}": settings.method != "laplace",
+        "--template mean": "mean" in settings.template,
+        "--jitter": settings.jitter,
+        "--chromatic": settings.chromatic,
+        "--lines": settings.lines,
+        "--wavelength-reference tellurics": settings.wavelength_reference == "tellurics",
+        "--export-corrected": settings.export_corrected,
+    }
+    for flag, is_set in unavailable.items():
+        if is_set and settings.binary:
+            raise InputError(f"{flag} does not work with --binary. Leave out one of them.")
 
 
 def _check_position(ra: str | None, dec: str | None, epoch: float) -> None:

@@ -102,6 +102,12 @@ def bin_nightly(rvs: Columns) -> Columns:
         added = np.sqrt(np.maximum(rvs["rv_corrected_err"] ** 2 - rvs["rv_err"] ** 2, 0))
         binned["rv_corrected"] = mean(rvs["rv_corrected"])
         binned["rv_corrected_err"] = np.hypot(total**-0.5, mean(added))
+    if "rv_2" in rvs:
+        # Both stars share the weights, so that their means belong to the same time.
+        covariance = rvs["rv_correlation"] * rvs["rv_err"] * rvs["rv_2_err"]
+        binned["rv_2"] = mean(rvs["rv_2"])
+        binned["rv_2_err"] = np.sqrt(mean(weight * rvs["rv_2_err"] ** 2) / total)
+        binned["rv_correlation"] = mean(weight * covariance) / np.sqrt(total) / binned["rv_2_err"]
     if "bjd_tdb" in rvs:
         binned["bjd_tdb"] = mean(rvs["bjd_tdb"])
     return rounded(where(binned, np.argsort(binned["bjd"], kind="stable")))

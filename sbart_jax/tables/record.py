@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..spectra.exposure import Exposure
-from ..support.columns import Columns
+from ..support.columns import Columns, where
 from ..support.findings import Finding
 from ..support.settings import Settings
 from ..support.wording import plural
 from ..template.template import Template
+from .binary import binary_overview
 from .findings import from_columns, from_older_format, verdict_on
 from .lines import LineTable
 
@@ -90,6 +91,9 @@ def overview(result: ResultRecord) -> list[str]:
     ]
     for era, template in result.templates.items():
         own = found & (rvs["instrument"] == era)
+        if "binary" in result.record:
+            lines += binary_overview(era, where(rvs, own), result.record["binary"][era])
+            continue
         line = f"  {era}: {_velocities(own)}, {template.kind} template of "
         line += plural(template.n_exposures, "exposure")
         if own.sum() > 1:

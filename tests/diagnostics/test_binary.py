@@ -1,39 +1,49 @@
+"""The warning that recommends `--binary`."""
+
+import re
+
 import numpy as np
 import pytest
-from diagnostics.made_up import Star, flagged, series
+from diagnostics.made_up import Star, flagged, run
 
 import sbart_jax
-from sbart_jax.diagnostics.binary import on_binary
-from sbart_jax.spectra.pixels import to_pixels
-from sbart_jax.support.findings import subjects
 
 STAR, SWING = Star(), 40e3 * np.cos(1.1 * np.arange(8))
 
 
-def examined(spectrum, snr=50):
-    exposures = series(spectrum, count=8, snr=snr)
-    return on_binary("X", subjects(exposures), list(map(to_pixels, exposures)))
+def recommendations(result):
+    rows = result.findings[["--binary" in advice for advice in result.findings["advice"]]]
+    return {(row["finding"], row["kind"]) for row in rows}
 
 
-@pytest.mark.parametrize("fraction", [1.0, 0.3])
+@pytest.mark.parametrize("fraction", [1.0, 0.03])
 def test_two_stars_are_found_with_their_distance(fraction):
-    (finding,) = examined(lambda w, i: STAR(w, SWING[i]) + fraction * STAR(w, -SWING[i]))
-    assert (finding.kind, len(finding.exposures)) == ("double_lined", 8)
-    assert " to 80 km/s apart" in finding.explanation
+    result = run(lambda w, i: STAR(w, SWING[i]) + fraction * STAR(w, -SWING[i]), count=8)
+    assert [kind for _, kind in recommendations(result)] == ["double_lined"]
+    depth = re.search(r"about ([\d.]+)% as deep", " ".join(result.notices))
+    assert float(depth[1]) == pytest.approx(100 * fraction, rel=0.2)
+    assert "up to 80.0 km/s away" in " ".join(result.notices)
 
 
-@pytest.mark.parametrize("snr", [1.5, 2, 200])
-def test_one_star_on_an_orbit_or_with_doublets_is_no_binary(snr):
-    assert not examined(lambda w, i: STAR(w, SWING[i]), snr)
-    assert not examined(lambda w, i: STAR(w, SWING[i]) * STAR(w, SWING[i] + 30e3), snr)
+@pytest.mark.parametrize("snr", [2, 200])
+def test_one_star_on_an_orbit_with_doublets_is_no_binary(snr):
+    result = run(lambda w, i: STAR(w, SWING[i]) * STAR(w, SWING[i] + 30e3), count=8, snr=snr)
+    assert not recommendations(result)
 
 
-def test_ru_cancri_is_named_a_binary_and_nothing_else(shared):
-    result = sbart_jax.run(shared / "data/ru_cnc/exposures.csv")
-    assert flagged(result)["double_lined"] == list(range(8))
-    assert flagged(result).keys() <= {"double_lined", "at_bound"}
+@pytest.mark.parametrize(
+    "path",
+    [
+        "ru_cnc/exposures.csv",
+        pytest.param("kic6778289/exposures.csv", marks=pytest.mark.slow),
+        pytest.param("kic4285087/exposures.csv", marks=pytest.mark.slow),
+        pytest.param("kic8430105", marks=pytest.mark.slow),
+    ],
+)
+def test_every_real_binary_gets_one_warning_and_no_wrong_advice(shared, path):
+    result = sbart_jax.run(shared / "data" / path)
+    assert [kind for _, kind in recommendations(result)] == ["double_lined"]
+    assert flagged(result)["double_lined"] == list(range(len(result.table)))
     verdict = " ".join(result.verdict)
-    assert verdict.startswith("Verdict: 8 of 8 exposures have a warning.")
-    assert "double-lined binary" in verdict
     assert "two stars under one name" not in verdict
     assert "--window" not in verdict

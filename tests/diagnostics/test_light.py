@@ -57,18 +57,18 @@ def test_the_clean_exposures_are_spared_when_they_are_the_fewer():
     assert flagged(result) == {"second_spectrum": list(range(7))}
 
 
-def test_a_double_lined_binary_is_named_with_its_mass_ratio():
+def test_a_faint_companion_is_not_taken_for_moonlight():
     swing = 6e3 * np.cos(1.1 * np.arange(10))
     result = run(lambda w, i: STAR(w, swing[i]) + 0.03 * STAR(w, -swing[i] / 0.5))
-    assert flagged(result)["second_spectrum"] == list(range(10))
-    assert told(result, "double-lined binary, with a mass ratio of about 0.5")
+    assert flagged(result) == {"double_lined": list(range(10))}
+    assert told(result, "Run again with --binary")
 
 
 def test_a_companion_that_stays_blended_is_found_in_the_series():
     swing = 900 * np.cos(1.1 * np.arange(10))
     result = run(lambda w, i: STAR(w, swing[i]) + 0.05 * STAR(w, -swing[i]))
     assert flagged(result) == {"second_spectrum": list(range(10))}
-    assert told(result, "the lines change shape as the star moves")
+    assert told(result, "The lines change shape as the star moves")
     assert not flagged(run(lambda w, i: STAR(w, swing[i])))
 
 

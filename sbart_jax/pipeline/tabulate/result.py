@@ -23,6 +23,7 @@ from ...support.settings import Settings
 from ...support.version import __version__
 from ...tables.findings import finding_columns, flags_column, texts_of, with_fitting_advice
 from ...tables.storage import save_rejections
+from ...template.template import Template
 from ..diagnose import Diagnosis
 from ..second_pass import Measured
 from .causes import by_cause
@@ -80,32 +81,7 @@ def _assemble(
     findings = [*dict.fromkeys(f for f in findings if f.kind != LEFT_OUT), *left_out(rejected)]
     templates = {each.measured.plan.era.name: each.measured.plan.template for each in eras}
     units = {name: unit for row in rows for name, unit in row.units.items() if name != "rv"}
-    record: dict[str, Any] = {
-        "star": catalog.star,
-        "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": {
-            "sbart-jax": __version__,
-            "python": platform.python_version(),
-            "jax": jax.__version__,
-            "numpy": np.__version__,
-        },
-        "settings": {
-            k: list(v) if isinstance(v, tuple) else v for k, v in asdict(settings).items()
-        },
-        "units": units,
-        "secular_acceleration": secular_rate,
-        "secular_epoch": {era: template.epoch for era, template in templates.items()},
-        "inputs": [
-            {name: getattr(source.meta, name) for name in ("file", "bjd", "variant", "pipeline")}
-            for source in catalog.sources
-        ],
-        "passed_over": [entry._asdict() for entry in catalog.passed_over],
-    }
-    files = (Path(source.meta.file) for source in catalog.sources)
-    if any(
-        not file.is_absolute() and os.path.lexists(file.parts[0]) for file in files if file.parts
-    ):
-        record["directory"] = str(Path.cwd())
+    record = run_record(catalog, settings, templates, secular_rate) | {"units": units}
     rvs = _as_columns([row.values for row in rows], exact=units.keys() - {"jitter", "slope"})
     findings = with_fitting_advice(findings, rvs)
     rvs["flags"] = flags_column(findings, rvs)
@@ -126,6 +102,39 @@ def _assemble(
         lines, tables["line_depths"] = line_tables([row.lines for row in rows if row.lines])
     loaders = {(source.meta.file, source.meta.bjd): source.load for source in catalog.sources}
     return Result(tables, templates, record, _samples(rows, settings), lines, loaders)
+
+
+def run_record(
+    catalog: Catalog, settings: Settings, templates: dict[str, Template], secular_rate: float
+) -> dict[str, Any]:
+    """Return the settings, versions and inputs of a run, as run.json stores them."""
+    record: dict[str, Any] = {
+        "star": catalog.star,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {
+            "sbart-jax": __version__,
+            "python": platform.python_version(),
+            "jax": jax.__version__,
+            "numpy": np.__version__,
+        },
+        "settings": {
+            k: list(v) if isinstance(v, tuple) else v for k, v in asdict(settings).items()
+        },
+        "units": {},
+        "secular_acceleration": secular_rate,
+        "secular_epoch": {era: template.epoch for era, template in templates.items()},
+        "inputs": [
+            {name: getattr(source.meta, name) for name in ("file", "bjd", "variant", "pipeline")}
+            for source in catalog.sources
+        ],
+        "passed_over": [entry._asdict() for entry in catalog.passed_over],
+    }
+    files = (Path(source.meta.file) for source in catalog.sources)
+    if any(
+        not file.is_absolute() and os.path.lexists(file.parts[0]) for file in files if file.parts
+    ):
+        record["directory"] = str(Path.cwd())
+    return record
 
 
 def _as_columns(rows: list[dict[str, Any]], exact: Collection[str] = ()) -> Columns:

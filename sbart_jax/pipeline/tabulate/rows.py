@@ -95,7 +95,7 @@ def make_rows(
             lines = LineRow(meta.bjd, meta.instrument, values["rv"], share, used, spooled)
         units = {name: each.unit for name, each in measured.measurements[index].parameters.items()}
         by_order = _order_columns(measured, index, orders, secular)
-        air = _air_values(meta, measured.plan.alignments[index].air)
+        air = air_values(meta, measured.plan.alignments[index].air)
         shapes = measured.measurements[index].shapes
         rows.append(Row(values, by_order, estimate, units, air, lines, shapes))
     return rows
@@ -173,7 +173,7 @@ def _method_columns(method: str, estimate: Estimate) -> dict[str, float]:
     return {name: float(found.get(name, math.nan)) for name in ESTIMATORS[method].columns}
 
 
-def _air_values(meta: Metadata, fit: TelluricFit | None) -> dict[str, Any]:
+def air_values(meta: Metadata, fit: TelluricFit | None) -> dict[str, Any]:
     """An exposure's row of air.csv."""
     names = (*TelluricParameters._fields, *STORED_FIELDS)
     values = [*fit.state, *fit[1 : 1 + len(STORED_FIELDS)]] if fit else [math.nan] * len(names)
