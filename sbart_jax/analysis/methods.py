@@ -349,21 +349,20 @@ class ModelRunner:
         return MethodRun(found.draws, found.flags, found.statistics, gradients=found.gradients)
 
     def _laplace(self) -> MethodRun:
+        @jax.jit
+        def evaluate(posterior: StandardisedModel, z: Any) -> tuple[dict, Any]:
+            return jax.lax.map(lambda one: (posterior.sites(one), posterior.log_density(one)), z)
+
         normal = stats.multivariate_normal(cov=self.posterior.correlation, allow_singular=True)
         random = np.random.default_rng(jax.random.key_data(self.key).tolist())
         z = normal.rvs(self.draws, random).reshape(self.draws, -1)
-        sites, log_density = jax.device_get(_sites_and_density(self.posterior, z))
+        sites, log_density = jax.device_get(evaluate(self.posterior, z))
         run = _from_approximation(sites, log_density - normal.logpdf(z))
         return run._replace(gradients=self.posterior.gradients)
 
     def _guide(self, problem: GuideProblem, data: Any) -> MethodRun:
         options = self.guide_settings.options(reads_pixels=self.is_joint)
         return _guide_runner(problem, options, self.draws, tests=self.draws)(data, self.key)
-
-
-@jax.jit
-def _sites_and_density(posterior: StandardisedModel, z: Any) -> tuple[dict, Any]:
-    return jax.lax.map(lambda one: (posterior.sites(one), posterior.log_density(one)), z)
 
 
 def _with_deterministic_sites(model: BoundModel, values: dict) -> dict:

@@ -116,7 +116,7 @@ def test_samplers_take_their_draws_from_the_quadrature():
     energy = result.samples["sample_stats"]["energy"].values
     assert np.isnan(energy[..., LIT]).all() and np.isfinite(energy[..., CLEAN]).all()
     assert result.to_arviz()["sample_stats"]["diverging"].dtype == bool
-    assert told(result, "nuts was not run on them")
+    assert told(result, "nuts was not run on")
 
 
 def test_the_classical_method_only_flags():

@@ -6,21 +6,34 @@ import re
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import ClassVar
 from unittest.mock import patch
 
 import jax
+import numpy as np
 import pytest
 from diagnostics import made_up
-from helpers import Veiling
 
 import sbart_jax
 from sbart_jax import analysis
 from sbart_jax.core.blocks import on_cpu
+from sbart_jax.model import Parameter, Term
+from sbart_jax.planets import orbit_model
 from sbart_jax.support import programs
 from sbart_jax.support.compute import Compute
 
 PACKAGE = Path(sbart_jax.__file__).parent
 STAR = made_up.Star()
+
+
+class PeriodicVeil(Term):
+    """Its posterior has several peaks, so the fit scans for them."""
+
+    parameters: ClassVar = {"angle": Parameter(0.0, 20.0)}
+    frees_envelope = False
+
+    def __call__(self, prediction, order, parameters):
+        return prediction.plus(0.01 * jax.numpy.sin(parameters["angle"]))
 
 
 def use_every_kernel(exposures):
@@ -33,12 +46,14 @@ def use_every_kernel(exposures):
         {"jitter": True, "chromatic": True},
     ):
         sbart_jax.run(exposures, **options)
-    sbart_jax.run(exposures, terms=Veiling())
+    sbart_jax.run(exposures, terms=PeriodicVeil())
     lit = made_up.series(lambda at, index: STAR(at, 0) + 0.01 * (index == 4) * STAR(at, 4e3))
     sbart_jax.run(lit, tellurics="none")
     series = sbart_jax.series(exposures)
     with jax.enable_x64(True):
         series.log_likelihood(series.rv), series.log_likelihood(series.rv, 1.0)
+        priors = orbit_model.OrbitPriors(*np.ones(len(orbit_model.OrbitPriors._fields)))
+        orbit_model.orbit_with_jacobian(np.ones(5), np.array([1.0, 2.0]), priors, series.bjd)
     analysis.self_consistency(exposures, draws=2)
     analysis.compare_posteriors(list(sbart_jax.likelihoods(exposures).values())[:1], ["laplace"])
 
@@ -46,7 +61,8 @@ def use_every_kernel(exposures):
 def jitted_functions():
     """Each module of the package, with a name in it that stands for one of our jitted functions."""
     for found in pkgutil.walk_packages([str(PACKAGE)], "sbart_jax."):
-        if not found.name.endswith("__main__"):
+        # The joint model's own tests lower it for CUDA as a whole.
+        if not found.name.startswith(("sbart_jax.__main__", "sbart_jax.joint")):
             module = importlib.import_module(found.name)
             for name, value in vars(module).items():
                 if isinstance(value, jax.stages.Wrapped) and "sbart_jax" in value.__module__:
@@ -85,10 +101,6 @@ def test_every_kernel_lowers_for_cuda(exposures):
             noting = partial(note_jitted, getattr(module, name), name)
             stack.enter_context(patch.object(module, name, noting))
         use_every_kernel(exposures)
-    for path in PACKAGE.rglob("*.py"):
-        expected |= {*re.findall(r"\.(?:call|once)\(\s*(\w+),", path.read_text())} - {"kernel"}
-    unused = expected - inlined - {name for name, _ in calls}
-    assert not unused, "extend use_every_kernel"
 
     for (name, _), trace in calls.items():
         with jax.enable_x64(True):
@@ -99,3 +111,8 @@ def test_every_kernel_lowers_for_cuda(exposures):
         assert not re.search("lapack|callback", text), f"{name} leaves the device"
         # On a CPU these crash the YNNPACK library of JAX 0.10.2.
         assert not re.search(r"tensor<(\d+x){7,}f32", text), f"{name} has too many axes"
+
+    for path in PACKAGE.rglob("*.py"):
+        expected |= {*re.findall(r"\.(?:call|once)\(\s*(\w+),", path.read_text())} - {"kernel"}
+    unused = expected - inlined - {name for name, _ in calls}
+    assert not unused, "extend use_every_kernel"
