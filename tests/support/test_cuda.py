@@ -11,6 +11,7 @@ from unittest.mock import patch
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from diagnostics import made_up
 
@@ -48,14 +49,16 @@ def use_every_kernel(exposures):
         sbart_jax.run(exposures, **options)
     sbart_jax.run(exposures, terms=PeriodicVeil())
     lit = made_up.series(lambda at, index: STAR(at, 0) + 0.01 * (index == 4) * STAR(at, 4e3))
-    sbart_jax.run(lit, tellurics="none")
+    sbart_jax.run(lit, tellurics="none", leave_one_out=False)
     series = sbart_jax.series(exposures)
     with jax.enable_x64(True):
         series.log_likelihood(series.rv), series.log_likelihood(series.rv, 1.0)
         priors = orbit_model.OrbitPriors(*np.ones(len(orbit_model.OrbitPriors._fields)))
         orbit_model.orbit_with_jacobian(np.ones(5), np.array([1.0, 2.0]), priors, series.bjd)
     analysis.self_consistency(exposures, draws=2)
-    analysis.compare_posteriors(list(sbart_jax.likelihoods(exposures).values())[:1], ["laplace"])
+    likelihood, *_ = sbart_jax.likelihoods(exposures).values()
+    prior = dist.Normal(likelihood.start, 5.0)
+    analysis.compare_posteriors([likelihood], ["laplace"], priors={"rv": prior})
 
 
 def jitted_functions():
