@@ -49,6 +49,7 @@ nav:
       - how-to/precision.md
       - how-to/series.md
       - how-to/terms.md
+      - how-to/joint-model.md
       - how-to/posteriors.md
       - how-to/inference-methods.md
       - how-to/migrating.md
@@ -61,6 +62,7 @@ nav:
       - method/binaries.md
       - method/indicators.md
       - method/diagnostics.md
+      - method/joint-model.md
       - method/sampling.md
       - method/planets.md
       - method/differences.md

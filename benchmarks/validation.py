@@ -14,6 +14,7 @@ import traceback
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import joint_errors
 import line_shapes
 import real_series
 import second_light
@@ -23,7 +24,11 @@ from pages import ROOT, replace_section, save_plot
 from sbart_jax.cli.process import tune_process
 
 SECTIONS = (
-    real_series.SECTIONS | line_shapes.SECTIONS | second_light.SECTIONS | simulated_series.SECTIONS
+    real_series.SECTIONS
+    | line_shapes.SECTIONS
+    | second_light.SECTIONS
+    | simulated_series.SECTIONS
+    | joint_errors.SECTIONS
 )
 
 

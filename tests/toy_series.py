@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 from sbart_jax.core.forward import parameters_of
 from sbart_jax.core.likelihood import Likelihood, Orders
 from sbart_jax.joint.assemble import JointExposure, assemble, compact
-from sbart_jax.joint.equations import smoothness_prior
+from sbart_jax.joint.smoothness import smoothness_prior
 
 ORDERS, PIXELS, KNOTS = 2, 150, 160
 STEP = 900 / C  # ln λ between knots

@@ -9,22 +9,25 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..core.forward import parameters_of
 from ..core.likelihood import Likelihood, Orders
 from ..core.prediction import Term
 from ..support.errors import InputError
 from ..support.log import log
+from ..support.traces import is_package_code
 from ..support.wording import listing
 from .curvature import flatten, hessian_times, value_and_gradient
-from .equations import TemplatePrior, continuum_constraint
+from .equations import continuum_constraint
 from .likelihood import ORDER_AXIS, JointOrders
 from .model import JointModel
+from .smoothness import TemplatePrior
 
 # A change that is common to all exposures is as well measured as one that alternates between them
 # if the template cannot follow it, and hardly at all if it can. This ratio lies half-way.
 _ABSORBED = 0.5
 # If an alternating change has less than this share of the information that `start_err` implies,
 # that error comes from the prior, and the ratio means nothing.
-_MEASURED = 0.1
+_MEASURED = 0.01
 
 
 class JointExposure(NamedTuple):
@@ -40,7 +43,7 @@ class JointExposure(NamedTuple):
     start: dict[str, Any]
     start_err: dict[str, Any]
     terms: tuple[Term, ...] = ()
-    secular: float = 0.0
+    rv_correction: float = 0.0
     extra_err: float = 0.0
 
 
@@ -89,6 +92,7 @@ def assemble(
     """
     names = tuple(exposures[0].start)
     check_roles(names, shared, relative)
+    _check_alike(exposures)
     start = _stacked([each.start for each in exposures])
     start_err = _stacked([each.start_err for each in exposures])
     for name in shared:
@@ -98,12 +102,13 @@ def assemble(
 
     devices = list(devices or jax.local_devices()[:1])[: len(rows)]
     mesh = Mesh(np.array(devices), (ORDER_AXIS,)) if len(devices) > 1 else None
+    everywhere = NamedSharding(mesh, PartitionSpec()) if mesh else devices[0]
     model = JointModel(
         spectra=_spectra_on(mesh or devices[0], exposures, reference, prior, rows),
         frames=_stacked([each.likelihood._replace(orders=None) for each in exposures]),
-        terms=_stacked([each.terms for each in exposures]),
+        terms=jax.device_put(_stacked([each.terms for each in exposures]), everywhere),
         bjd=np.array([each.bjd for each in exposures]),
-        secular=np.array([each.secular for each in exposures]),
+        rv_correction=np.array([each.rv_correction for each in exposures]),
         extra_err=np.array([each.extra_err for each in exposures]),
         start=start,
         start_err=start_err,
@@ -116,8 +121,14 @@ def assemble(
         shared=tuple(name for name in names if name in shared),
         orders=tuple(int(row) for row in rows),
         mesh=mesh,
+        code_identity=None if is_package_code(jax.tree.structure(exposures[0].terms)) else object(),
     )
-    return _with_absorbed_means_fixed(model) if relative is None and len(names) > 1 else model
+    # The template cannot absorb an amount of noise, which is what `even` stands for.
+    declared = parameters_of(exposures[0].likelihood, exposures[0].terms)
+    candidates = [name for name in names[1:] if not declared[name].even]
+    if relative is not None:
+        candidates = [name for name in candidates if name in shared]
+    return _with_absorbed_means_fixed(model, candidates) if candidates else model
 
 
 def check_roles(
@@ -134,6 +145,22 @@ def check_roles(
                 )
     if both := [name for name in relative or () if name in shared]:
         raise InputError(f"relative: {listing(both)} cannot be both relative and shared.")
+
+
+def _check_alike(exposures: Sequence[JointExposure]) -> None:
+    """Refuse terms that cannot be stacked, since one compiled function serves all exposures."""
+
+    def form(terms: tuple[Term, ...]) -> tuple:
+        leaves, structure = jax.tree.flatten(terms)
+        return structure, [np.shape(leaf) for leaf in leaves]
+
+    for each in exposures:
+        if form(each.terms) != form(exposures[0].terms):
+            raise InputError(
+                f"terms: the exposure of BJD {each.bjd:.5f} has other terms than the first one. "
+                "In a joint model, `for_exposure` must return terms of the same class, static "
+                "fields and array shapes for all exposures."
+            )
 
 
 def _mean_weights(errors: np.ndarray, is_fixed: Any) -> np.ndarray:
@@ -180,7 +207,7 @@ def _spectra_on(
     )
 
 
-def _with_absorbed_means_fixed(model: JointModel) -> JointModel:
+def _with_absorbed_means_fixed(model: JointModel, candidates: list[str]) -> JointModel:
     """Fix the mean of each parameter whose common change the template can absorb.
 
     A veiling in all exposures, for example, looks like a star with shallower lines. Its mean would
@@ -199,7 +226,7 @@ def _with_absorbed_means_fixed(model: JointModel) -> JointModel:
         return np.eye(math.prod(shape)).reshape(-1, *shape)
 
     weights = dict(model.mean_weights)
-    for name in model.names[1:]:
+    for name in candidates:
         own = model.start_err[name]
         if name in model.shared:
             if any(information(name, element) < _ABSORBED for element in elements(own.shape)):

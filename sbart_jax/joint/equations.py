@@ -9,7 +9,7 @@ where B_i is the B-spline basis at that exposure's velocity. The normal matrix i
 M is banded, so δ is eliminated first, which leaves the small dense matrix S = G − Uᵀ M⁻¹ U.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,36 +17,20 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Float
-from scipy.linalg import cholesky_banded
 
 from ..core import bspline
 from ..core.arrays import OnPixels, PixelKnots, Scalar
 from ..core.elimination import least_squares
 from ..core.forward import gram_matrix
-from ..core.likelihood import continuum_level, gram, polynomial
+from ..core.likelihood import continuum_level, polynomial
 from ..core.prediction import Prediction
 from . import banded
+from .smoothness import TemplatePrior
 
-_FOURTH_DIFFERENCE = (1, -4, 6, -4, 1)
-# The template is about 1, so a coefficient that no data constrain has the prior 1 ± 1.
-_COEFFICIENT_PRECISION = 1.0
-_LEAST_RIDGE = 1e-10  # Of the smoothness penalty: it bounds the condition number of M in gaps.
 _COLUMN_RIDGE = 1e-10  # Of G's diagonal: it keeps columns that repeat each other solvable.
 # The mean continuum is held with this many times the data's weight. It then yields to the
 # smoothness prior by under 1% of the flux, even at a S/N of 1.
 _MEAN_CONTINUUM_WEIGHT = 100.0
-
-
-class TemplatePrior(NamedTuple):
-    """The Gaussian prior on a template's coefficients, whose mean is 1.
-
-    Attributes:
-        band: (..., 5, knots), the band of the precision matrix P.
-        log_determinant: ln|P|.
-    """
-
-    band: Any
-    log_determinant: Any
 
 
 class ExposureEquations(NamedTuple):
@@ -55,8 +39,9 @@ class ExposureEquations(NamedTuple):
     Attributes:
         band: (4, knots), the band of Bᵀ W B, with the gain in B.
         projections: (knots, columns + 1), Bᵀ W times each column and, last, the residual.
-        products: (columns + 1, columns + 1), the Gram matrix of the columns and the residual.
-        normalisation: The sum of ln(weight) over the pixels, less ln 2π for each degree of freedom.
+        products: (columns + 1, columns + 1), the Gram matrix of the columns and the residual,
+            with the precisions of any Gaussian priors on its diagonal.
+        normalisation: Twice the logarithm of the normalising factors of the noise and those priors.
     """
 
     band: Array
@@ -97,18 +82,6 @@ class OrderSolution(NamedTuple):
     cholesky: Array
 
 
-def smoothness_prior(penalty: Float[np.ndarray, "orders knots"]) -> TemplatePrior:
-    """Build the prior whose precision on the fourth difference from each knot is `penalty`."""
-    orders, knots = penalty.shape
-    band = np.zeros((orders, 5, knots))
-    for first, left in enumerate(_FOURTH_DIFFERENCE):
-        for offset, right in enumerate(_FOURTH_DIFFERENCE[first:]):
-            band[:, offset, first : first + knots - 4] += left * right * penalty[:, :-4]
-    band[:, 0] += np.maximum(_COEFFICIENT_PRECISION, _LEAST_RIDGE * penalty)
-    diagonals = np.array([cholesky_banded(one, lower=True)[0] for one in band])
-    return TemplatePrior(band, 2 * np.log(diagonals).sum(axis=1))
-
-
 def exposure_equations(prediction: Prediction, refit_continuum: bool) -> ExposureEquations:
     """Linearise a prediction that was made with the reference template.
 
@@ -116,30 +89,30 @@ def exposure_equations(prediction: Prediction, refit_continuum: bool) -> Exposur
     `refit_continuum` the product is linearised about the continuum that fits best under the terms.
     """
     order, weight = prediction.order, prediction.weight
-    used = order.weight > 0
-    gain, residual = prediction.gain, prediction.residual
+    gain = prediction.gain
     if refit_continuum:
         count = len(order.continuum)
         amounts = least_squares(gram_matrix(prediction))[0][:count]
         level = continuum_level(order)
         gain *= 1 + polynomial(amounts, order.abscissa) / jnp.where(level == 0, 1, level)
-        residual -= amounts @ jnp.stack(prediction.columns[:count])
-    vectors = [*prediction.columns, residual]
+        prediction = prediction.plus(background=amounts @ jnp.stack(prediction.columns[:count]))
     carry, phase = bspline.split(prediction.phase)
     band, projections = _onto_knots(
         order.knot + carry,
         phase,
         weight * gain**2,
-        [weight * gain * vector for vector in vectors],
+        [weight * gain * vector for vector in (*prediction.columns, prediction.residual)],
         len(order.template),
     )
-    safe_weight = jnp.where(used, weight, 1)
-    freedom = jnp.maximum(used.sum() - len(prediction.columns), 0)
+    used = order.weight > 0
+    sigmas = [sigma for sigma in prediction.column_priors if sigma is not None]
+    freedom = jnp.maximum(used.sum() - len(prediction.columns) + len(sigmas), 0)
+    log_precisions = jnp.log(jnp.where(used, weight, 1)).sum() - 2 * sum(map(jnp.log, sigmas))
     return ExposureEquations(
         band=band,
         projections=projections,
-        products=gram(vectors, used * jnp.sqrt(safe_weight)),
-        normalisation=jnp.log(safe_weight).sum() - freedom * jnp.log(2 * jnp.pi),
+        products=gram_matrix(prediction),
+        normalisation=log_precisions - freedom * jnp.log(2 * jnp.pi),
     )
 
 

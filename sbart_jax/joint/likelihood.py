@@ -23,19 +23,16 @@ from ..support.wording import listing
 from .equations import (
     ExposureEquations,
     OrderSystem,
-    TemplatePrior,
     exposure_equations,
     log_marginal,
     order_system,
 )
+from .smoothness import TemplatePrior
 
 ORDER_AXIS = "orders"
 # Pixels that one vmap takes. A CPU is fastest while they fit its cache. An accelerator wants many,
 # and a gradient needs about 1 kB for each.
 _CPU_PIXELS, _ACCELERATOR_PIXELS = 2**12, 2**20
-# Up to this many pixels, a gradient stores each order's equations, which take about 200 bytes a
-# pixel. With more it computes them twice, which takes a third longer.
-_MOST_PIXELS_STORED = 2**20
 
 
 class JointOrders(NamedTuple):
@@ -83,13 +80,15 @@ class JointLikelihood:
             fixed. They sum to 1 over the exposures, or are 0 if the mean is free.
         mesh: The devices that share the orders, or None for one device. Empty orders are appended
             until all devices have equally many.
+        code_identity: A unique object if any term is a user's, and otherwise None. Such code may
+            have changed since an earlier model was built, so JAX must not reuse that one's trace.
     """
 
     spectra: JointOrders
     frames: Likelihood
     terms: tuple[Term, ...]
     bjd: Any
-    secular: Any
+    rv_correction: Any
     extra_err: Any
     start: dict[str, Any]
     start_err: dict[str, Any]
@@ -98,6 +97,7 @@ class JointLikelihood:
     shared: tuple[str, ...] = field(metadata={"static": True})
     orders: tuple[int, ...] = field(metadata={"static": True})
     mesh: Any = field(metadata={"static": True})
+    code_identity: Any = field(metadata={"static": True})
 
     @property
     def relative(self) -> tuple[str, ...]:
@@ -157,21 +157,19 @@ class JointLikelihood:
     def states(self, values: Parameters) -> ExposureState:
         """Return the exposures' states at these values, as `checked` gives them."""
         values = self.centred(values)
-        return ExposureState(self.frames, self.terms, values | {"rv": values["rv"] + self.secular})
+        return ExposureState(
+            self.frames, self.terms, values | {"rv": values["rv"] + self.rv_correction}
+        )
 
     def sum_orders(self, function: Callable[[JointOrders, Any], Any], common: Any) -> Any:
         """Sum `function(order, common)` over the orders, which are independent of each other.
 
-        Each device takes its orders a batch at a time. The gradient of a large model computes each
-        batch again, and so never holds the intermediate arrays of more than one.
+        Each device takes its orders a batch at a time. A gradient computes each batch again, and
+        so it never holds the intermediate arrays of more than one.
         """
 
         def on_one_device(spectra: JointOrders, common: Any) -> Any:
-            def one_order(order: JointOrders) -> Any:
-                return function(order, common)
-
-            if spectra.pixels.flux.size > _MOST_PIXELS_STORED:
-                one_order = jax.checkpoint(one_order, prevent_cse=False)
+            one_order = jax.checkpoint(lambda order: function(order, common), prevent_cse=False)
             results = map_in_batches(one_order, spectra, math.prod(spectra.pixels.flux.shape[1:]))
             return jax.tree.map(lambda result: result.sum(axis=0, keepdims=True), results)
 

@@ -28,9 +28,10 @@ class JointModel(JointLikelihood):
         relative: The parameters whose weighted mean is fixed at that of `start`.
         start: The semi-Bayesian estimate of each parameter, from all orders.
         start_err: The error that this estimate would have from the model's orders alone.
-        secular: (exposures,), the secular acceleration that is removed from `rv`, m/s.
-        extra_err: (exposures,), the errors of the drift and of a learnt blaze, m/s. `run` adds
-            them to `rv_err`. The joint model is that of the pixels alone, and omits them.
+        rv_correction: (exposures,), what `run` subtracts from the shift of each spectrum to give
+            its RV, m/s. This is the secular acceleration. `log_likelihood` adds it back.
+        extra_err: (exposures,), the errors that `run` adds to `rv_err`, such as that of the
+            drift, m/s. The joint model is that of the pixels alone, and omits them.
     """
 
     def laplace(self, priors: Priors | None = None) -> JointFit:

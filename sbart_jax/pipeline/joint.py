@@ -1,4 +1,4 @@
-"""From spectra to the joint model of one era."""
+"""Building the joint model of one era, from an ordinary reduction of its spectra."""
 
 import math
 import operator
@@ -8,27 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from ..core.forward import as_terms, with_built_in
+from ..core.forward import as_terms, parameters_of
 from ..core.likelihood import Likelihood
 from ..core.prediction import Term
-from ..diagnostics.drift import drift_errors
-from ..inference.estimate import Batch
+from ..inference import laplace
+from ..inference.estimate import Batch, Estimate
 from ..joint.assemble import JointExposure, assemble, check_roles, compact
-from ..joint.equations import smoothness_prior
 from ..joint.model import JointModel
+from ..joint.smoothness import calibrated_prior
 from ..spectra.discovery.catalog import Input
 from ..support.compute import unstack
 from ..support.errors import InputError
 from ..support.findings import brief
 from ..support.log import log
-from ..support.settings import Settings, parameters, resolve_settings
-from ..support.wording import listing, plural
-from .batches import corrected_alone
-from .inputs import read_inputs
+from ..support.settings import Settings, resolve_settings
+from ..support.wording import inflect, listing, plural
+from ..tables.record import findings_of
+from .inputs import Inputs, read_inputs
 from .plan import Plan
 from .run import PathLike, reduce_eras
-from .tabulate.result import Reduced
-from .tabulate.secular import secular_shift
+from .second_pass import Measured
+from .tabulate.result import Reduced, conclude
 
 _NOTABLE_ERROR = 0.3  # Of the photon error: a further error of this size adds 4% to it.
 
@@ -48,16 +48,16 @@ def joint_model(
     """Build the fully Bayesian model of one era: all exposures, with the template integrated out.
 
     The spectra are first reduced as by `run`, which sets the masks, the telluric correction, the
-    outliers and the template's prior. An exposure that `run` cannot measure, or whose spectrum it
-    flags as faulty, is left out with a warning. A whole HARPS spectrum takes 7 MB in the model.
+    outliers and the template's prior. An exposure that `run` cannot measure, or finds faulty or
+    contaminated, is left out with a warning. A whole HARPS spectrum takes 7 MB in the model.
 
     Args:
         paths: Files, folders, globs, text lists of paths, or `Exposure` objects.
         terms: Your own `sbart_jax.model.Term`s. Each exposure has its own parameters.
         shared: The parameters that have one value for all exposures instead.
-        relative: The terms' parameters whose mean is fixed, as that of the velocities is. By
-            default these are the parameters whose common change the template can absorb.
-        orders: The orders to use, numbered as in `Result.orders`. By default all usable ones.
+        relative: The terms' parameters whose mean is fixed, as that of the RVs is. By default
+            these are the parameters whose common change the template can absorb.
+        orders: The orders to use, numbered from 0 as in `Result.orders`. By default all are used.
         era: The instrument era to model, if the spectra come from several.
         settings: A `Settings`, or a TOML file of them.
         progress: Whether to show progress bars on a terminal.
@@ -66,39 +66,41 @@ def joint_model(
     Raises:
         InputError: If an argument is wrong, or fewer than two exposures are usable.
     """
-    chosen = replace(resolve_settings(settings, options), precision="float64")
-    terms, wanted = as_terms(terms), _order_numbers(orders)
+    chosen = replace(resolve_settings(settings, options), precision="float64", method="laplace")
+    if chosen.template != ("smooth",):
+        raise InputError(
+            "template: the joint model integrates out its own smooth template, and cannot use "
+            f"{listing(chosen.template)}. Leave this setting out."
+        )
+    wanted = _order_numbers(orders)
     shared = (shared,) if isinstance(shared, str) else tuple(shared)
     relative = (relative,) if isinstance(relative, str) else relative
-    inputs = read_inputs(paths, chosen)
-    names = [group.sources[0].meta.instrument for group in inputs.groups()[0]]
-    if names and (era not in names if era else len(names) > 1):
-        raise InputError(
-            f"a joint model has one template, and so one era. The spectra come from "
-            f"{listing(names)}: choose one, as in era={names[0]!r}"
-        )
+    inputs = _one_era(read_inputs(paths, chosen), era)
 
-    def keep(plan: Plan, batch: Batch) -> list[Likelihood | None]:
-        if era not in (None, plan.era.name):
-            return [None] * len(batch.metas)
-        check_roles([*batch.parameters[0]], shared, relative)
-        return _photon_likelihoods(plan, batch, _rows(plan, wanted))
+    def keep(plan: Plan, batch: Batch) -> list[tuple[Estimate, Likelihood]]:
+        pixels = _photon_likelihoods(batch, _rows(plan, wanted))
+        check_roles([*parameters_of(pixels[0], batch.posterior.terms)], shared, relative)
+        return list(zip(laplace.keep(batch, chosen), pixels, strict=True))
 
-    eras, rate, findings = reduce_eras(inputs, keep, terms, progress)
-    reduced = next((each for each in eras if era in (None, each.measured.plan.era.name)), None)
-    if reduced is None:
-        raise InputError(f"no spectrum of {era} is usable")
-    for finding in findings + reduced.diagnosis.findings:
-        log.warning(brief(finding))
+    (reduced,), rate, findings = reduce_eras(inputs, keep, as_terms(terms), progress)
+    result = conclude(inputs.catalog, chosen, [_with_estimates_only(reduced)], rate, findings)
+    for finding in findings_of(result):
+        if finding.kind != "line_shapes":  # This is about `rv_corrected`, which is not used here.
+            log.warning(brief(finding))
+
     plan = reduced.measured.plan
     rows, template = _rows(plan, wanted), plan.template
-    assert template.fit is not None, "_rows refuses a template without a smoothness prior"
-    penalty = template.fit.regularisation[rows, None] * template.fit.density[rows]
+    table = result.tables["rvs"]
+    reported = dict(zip(table["bjd"], zip(table["rv"], table["rv_err"], strict=True), strict=True))
+    exposures = [
+        _exposure(reduced.measured, index, rows, *reported[plan.era.metas[index].bjd])
+        for index in _members(reduced, reported)
+    ]
     with plan.era.compute.scope():
         model = assemble(
-            _exposures(reduced, terms, rows, rate),
+            exposures,
             np.asarray(template.curve.coefficients)[rows],
-            smoothness_prior(penalty),
+            calibrated_prior(template, rows),
             rows,
             shared=shared,
             relative=relative,
@@ -106,99 +108,126 @@ def joint_model(
         )
     if notable := int(np.sum(model.extra_err > _NOTABLE_ERROR * model.start_err["rv"])):
         log.warning(
-            f"The drift or the learnt blaze adds an error of up to {model.extra_err.max():.2g} m/s "
-            f"to {plural(notable, 'exposure')}. The joint model omits that error: add "
-            "`model.extra_err` in quadrature."
+            f"For {plural(notable, 'exposure')}, `run` adds up to {model.extra_err.max():.2g} m/s "
+            "to the RV error, for the drift or another effect that the pixels do not show. The "
+            "joint model omits this. Add `model.extra_err` to its errors in quadrature."
         )
     return model
 
 
-def _order_numbers(orders: Iterable[int] | None) -> list[int] | None:
-    try:
-        return None if orders is None else sorted({*map(operator.index, orders)})
-    except TypeError:
+def _one_era(inputs: Inputs, era: str | None) -> Inputs:
+    """Drop the spectra of the other eras, or say why the era is not clear."""
+    names = [group.sources[0].meta.instrument for group in inputs.groups()[0]]
+    if not names or (era is None and len(names) == 1):
+        return inputs
+    if era not in names:
         raise InputError(
-            f"orders must be whole numbers, such as range(40, 44), got {orders!r}"
-        ) from None
+            f"era: a joint model is for one era, and the spectra come from {listing(names)}. "
+            f"Choose one, as in era={names[0]!r}."
+        )
+    sources = [source for source in inputs.catalog.sources if source.meta.instrument == era]
+    return inputs._replace(catalog=replace(inputs.catalog, sources=sources))
+
+
+def _order_numbers(orders: Iterable[int] | None) -> list[int] | None:
+    if orders is None:
+        return None
+    try:
+        numbers = list(orders)
+        if numbers and not any(isinstance(number, bool) for number in numbers):
+            return sorted({operator.index(number) for number in numbers})
+    except TypeError:
+        pass
+    raise InputError(f"orders: {orders!r} is no list of orders. Give one such as [40, 41].")
 
 
 def _rows(plan: Plan, wanted: list[int] | None) -> np.ndarray:
     """Return the orders of the model: those that are wanted, if the series can use them."""
-    if plan.template.fit is None:
-        raise InputError("a joint model needs the smooth template, and not the mean")
     usable = np.flatnonzero(plan.common)
-    rows = usable if wanted is None else np.array(wanted, int)
-    if not len(rows) or not np.isin(rows, usable).all():
-        unusable = np.setdiff1d(rows, usable)
-        cause = f"{listing(unusable)} cannot be used" if len(unusable) else "none is chosen"
-        raise InputError(f"orders: {cause}. The usable ones are {listing(usable) or 'none'}")
-    return rows
+    if not len(usable):
+        raise InputError("No order is usable in every exposure. `run` gives the reasons.")
+    if unusable := [row for row in wanted or () if row not in usable]:
+        runs = np.split(usable, np.flatnonzero(np.diff(usable) > 1) + 1)
+        spans = [f"{run[0]} to {run[-1]}" if len(run) > 1 else run[0] for run in runs]
+        raise InputError(
+            f"orders: {inflect(len(unusable), 'order')} {listing(unusable, most=5)} cannot be "
+            f"used with these spectra. Choose from {listing(spans)}."
+        )
+    return usable if wanted is None else np.array(wanted)
 
 
-def _photon_likelihoods(plan: Plan, batch: Batch, rows: np.ndarray) -> list[Likelihood | None]:
-    era, found = plan.era, []
-    likelihoods = unstack(batch.posterior.likelihood, len(batch.metas))
-    for meta, likelihood in zip(batch.metas, likelihoods, strict=True):
-        index = era.metas.index(meta)
-        pixels, air = era.pixels(index), plan.alignments[index].air
-        error = corrected_alone(era, index, pixels, air).error if pixels else None
-        found.append(None if error is None else compact(likelihood, error, rows))
-    return found
+def _photon_likelihoods(batch: Batch, rows: np.ndarray) -> list[Likelihood]:
+    assert batch.spectra is not None, "the second pass hands over its spectra"
+    on_host = unstack((batch.posterior.likelihood, batch.spectra.error), len(batch.metas))
+    return [compact(likelihood, error, rows) for likelihood, error in on_host]
 
 
-def _members(reduced: Reduced) -> list[int]:
+def _with_estimates_only(reduced: Reduced) -> Reduced:
+    """Return the era as `run` would have it, without the pixels that `joint_model` keeps."""
+    plan, measurements = reduced.measured
+    plain = {index: each._replace(kept=each.kept[0]) for index, each in measurements.items()}
+    return reduced._replace(measured=Measured(plan, plain))
+
+
+def _members(reduced: Reduced, reported: dict[float, tuple[float, float]]) -> list[int]:
     """Return the exposures that enter the model, and warn of the others."""
     plan, measurements = reduced.measured
-    usable = [
-        index
-        for index, each in measurements.items()
-        if each.kept is not None and math.isfinite(each.rv) and each.kept.orders.weight.any()
-    ]
-    faulty = [
-        i for i in usable if i in reduced.diagnosis.unreliable or measurements[i].contamination
-    ]
-    members = [index for index in usable if index not in faulty]
 
-    def warn(indices: list[int], text: str) -> None:
+    def warn(indices: list[int], action: str, reason: str) -> None:
         if indices:
             files = listing((plan.era.metas[index].file for index in indices), most=3)
-            log.warning(text.format(plural(len(indices), "exposure")) + f": {files}.")
+            count = plural(len(indices), "exposure")
+            log.warning(f"The joint model {action} {count} {reason}: {files}.")
 
-    absent = [index for index in measurements if index not in usable]
-    warn(absent, "The joint model leaves out {} without a velocity in its orders")
-    if len(members) > max(len(faulty), 1):
-        warn(faulty, "The joint model leaves out {} whose faults would enter the template")
+    unmeasured, contaminated, faulty, good = [], [], [], []
+    for index, each in measurements.items():
+        rv, _ = reported[plan.era.metas[index].bjd]
+        if not (math.isfinite(rv) and each.kept[1].orders.weight.any()):
+            unmeasured.append(index)
+        elif each.contamination:
+            contaminated.append(index)
+        elif index in reduced.diagnosis.unreliable:
+            faulty.append(index)
+        else:
+            good.append(index)
+    warn(unmeasured, "leaves out", "without an RV in its orders")
+    warn(contaminated, "leaves out", "whose contamination would enter the template")
+    # A fault that half of the exposures share belongs to the era, as in `run`.
+    if len(good) > max(len(faulty), 1):
+        warn(faulty, "leaves out", "whose faults would enter the template")
     else:
-        members = usable
-        warn(faulty, "The joint model keeps {} with uncorrected faults, as few others would remain")
-    if len(members) < 2:
-        raise InputError(f"a joint model needs two usable exposures, and there are {len(members)}")
-    return sorted(members)
-
-
-def _exposures(
-    reduced: Reduced, terms: tuple[Term, ...], rows: np.ndarray, rate: float
-) -> list[JointExposure]:
-    plan, measurements = reduced.measured
-    era, exposures = plan.era, []
-    drift_err = drift_errors([era.metas[index] for index in measurements])[0]
-    for index in _members(reduced):
-        meta, found = era.metas[index], measurements[index]
-        secular = secular_shift(meta, plan.template.epoch, rate)
-        start = dict(zip(found.parameters, found.gaussian.mean, strict=True))
-        information = found.orders.information * plan.orders[index]
-        inflation = information.sum() / information[rows].sum()
-        errors = np.sqrt(inflation * np.diag(found.gaussian.covariance))
-        own_terms = [term.for_exposure(meta) for term in terms]
-        drift = drift_err[[*measurements].index(index)]
-        exposure = JointExposure(
-            bjd=meta.bjd,
-            likelihood=found.kept._replace(start=np.float64(plan.alignments[index].best_fit["rv"])),
-            start=start | {"rv": start["rv"] - secular},
-            start_err=dict(zip(start, errors, strict=True)),
-            terms=with_built_in(found.kept, own_terms, parameters(era.settings)),
-            secular=secular,
-            extra_err=math.hypot(drift, era.recipe.trend.error_at(meta.berv)),
+        warn(faulty, "keeps", "with faults that may bias all RVs, because few others would remain")
+        good += faulty
+    if len(good) < 2:
+        raise InputError(
+            f"The joint model has {plural(len(good), 'usable exposure')}, which is too few. Give "
+            "at least 3 good spectra of one era."
         )
-        exposures.append(exposure)
-    return exposures
+    return sorted(good)
+
+
+def _exposure(
+    measured: Measured, index: int, rows: np.ndarray, rv: float, rv_err: float
+) -> JointExposure:
+    """Return one exposure of the model. `rv` and `rv_err` are what `run` reports for it."""
+    plan, found = measured.plan, measured.measurements[index]
+    # The pixels were placed at the first pass's RV. The batch has moved `start` from there, by a
+    # leave-one-out correction that the joint model does not need.
+    likelihood = found.kept[1]._replace(start=np.float64(plan.alignments[index].best_fit["rv"]))
+    information = found.orders.information * plan.orders[index]
+    variances = np.diag(found.gaussian.covariance) * information.sum() / information[rows].sum()
+    errors, first = {}, 0
+    for name, parameter in parameters_of(likelihood, found.terms).items():
+        size = math.prod(parameter.shape)
+        own = np.sqrt(variances[first : first + size]).reshape(parameter.shape)
+        errors[name] = own if name == "rv" else np.fmin(own, (parameter.high - parameter.low) / 2)
+        first += size
+    return JointExposure(
+        bjd=plan.era.metas[index].bjd,
+        likelihood=likelihood,
+        start={name: found.best_fit[name] for name in errors} | {"rv": rv},
+        start_err=errors,
+        terms=found.terms,
+        rv_correction=found.rv - rv,
+        extra_err=math.sqrt(max(rv_err**2 - found.rv_err**2, 0)),
+    )

@@ -15,17 +15,21 @@ from sbart_jax.model import Parameter, Term
 
 pytestmark = pytest.mark.usefixtures("x64")
 TOY = ToySeries()
+SIGMA = 2.0  # about the error of the column's coefficient
 
 
 class Mixed(Term):
-    """It dims the star, adds light, and has a column."""
+    """It dims each order by its own amount, adds light, and has a column with a Gaussian prior."""
 
-    parameters: ClassVar = {"dimming": Parameter(-1.0, 1.0), "glow": Parameter(-1.0, 1.0)}
+    parameters: ClassVar = {
+        "dimming": Parameter(np.full(ORDERS, -1.0), 1.0),
+        "glow": Parameter(-1.0, 1.0),
+    }
 
     def __call__(self, prediction, order, parameters):
         ripple = jax.numpy.sin(20 * order.abscissa)
-        prediction = prediction.times(1 - parameters["dimming"] * ripple)
-        return prediction.plus(parameters["glow"]).with_columns(ripple**2)
+        prediction = prediction.times(1 - parameters["dimming"][prediction.index] * ripple)
+        return prediction.plus(parameters["glow"]).with_columns(ripple**2, sigma=SIGMA)
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +39,7 @@ def model():
 
 
 def linear_model(order, index, values):
-    """Return one exposure's residual and variance, and the design matrices of δ and of c."""
+    """Return one exposure's residual and noise, and the design matrices of δ and of c."""
     own = {name: value[index] for name, value in values.items()}
     pixels = TOY.likelihood(index).orders
     used, level = pixels.weight[order] > 0, pixels.continuum[order, 0]
@@ -46,30 +50,35 @@ def linear_model(order, index, values):
     velocity = own["rv"] + own.get("slope", 0) * (ORIGINS[order] + STEP * (knot + phase))
     shift = (np.log1p(velocity / C) - np.log1p(TOY.start[index] / C)) / STEP
     reference, ripple = TOY.reference[order], np.sin(20 * z)
-    design = (1 - own.get("dimming", 0) * ripple)[:, None] * basis(knot + phase - shift)
+    design = (1 - own.get("dimming", np.zeros(ORDERS))[order] * ripple)[:, None] * basis(
+        knot + phase - shift
+    )
     spectrum = design @ reference + own.get("glow", 0)
     variance = 1 / weight + (own.get("jitter", 0) * level * basis(knot + phase) @ reference) ** 2
     columns, continuum = np.c_[spectrum, z * spectrum], np.full(len(z), level)
+    noise = np.diag(variance)
     if "glow" in own:
-        columns, root = np.c_[columns, ripple**2], variance**-0.5
-        amounts = np.linalg.lstsq(columns * root[:, None], flux * root)[0]
+        columns = np.c_[columns, ripple**2]
+        normal = columns.T / variance @ columns + np.diag([0, 0, SIGMA**-2])
+        amounts = np.linalg.solve(normal, columns.T @ (flux / variance))
         continuum = amounts[0] + amounts[1] * z
-    return flux - continuum * spectrum, variance, continuum[:, None] * design, columns
+        # A column with a Gaussian prior is the same as correlated noise.
+        noise += SIGMA**2 * np.outer(columns[:, 2], columns[:, 2])
+    return flux - continuum * spectrum, noise, continuum[:, None] * design, columns[:, :2]
 
 
 def dense_order(model, order, values):
     """Return ln p of one order, and the mean and covariance of its template's coefficients."""
     parts = [linear_model(order, index, values) for index in range(TOY.exposures)]
-    residuals, variances, designs, columns = zip(*parts, strict=True)
+    residuals, noises, designs, columns = zip(*parts, strict=True)
     design, columns = np.vstack(designs), block_diag(*columns)
     difference = np.diff(np.eye(KNOTS), 4, axis=0)
     prior = np.linalg.inv(TOY.penalty[order, 0] * difference.T @ difference + np.eye(KNOTS))
     data = np.concatenate(residuals) - design @ (1 - TOY.reference[order])
-    covariance = np.diag(np.concatenate(variances)) + design @ prior @ design.T
+    covariance = block_diag(*noises) + design @ prior @ design.T
     inverse = np.linalg.inv(covariance)
 
-    powers = np.eye(columns.shape[1] // TOY.exposures)[:2]
-    constraints = np.kron(np.asarray(model.spectra.constraint[order]), powers)
+    constraints = np.kron(np.asarray(model.spectra.constraint[order]), np.eye(2))
     precision = columns.T @ inverse @ columns + constraints.T @ constraints
     score = columns.T @ inverse @ data
     amounts = np.linalg.solve(precision, score)
@@ -95,13 +104,15 @@ def test_the_likelihood(model):
 
 
 def test_the_likelihood_under_terms():
-    starts = dict.fromkeys(["dimming", "glow", "jitter", "slope"], (0, 1))
-    model = TOY.model((Mixed(), Jitter(), Slope()), starts, relative=(), shared=["dimming"])
+    starts = dict.fromkeys(["glow", "jitter", "slope"], (0, 1)) | {"dimming": ([0, 0], [1, 1])}
+    model = TOY.model((Mixed(), Jitter(), Slope()), starts, relative=())
     random = np.random.default_rng(1)
     values = {name: random.normal(0, 0.01, TOY.exposures) for name in ("glow", "jitter")}
     values |= {"rv": TOY.truth, "slope": random.normal(0, 500, TOY.exposures)}
-    expected = dense_log_likelihood(model, dimming=np.full(TOY.exposures, 0.003), **values)
-    assert model.log_likelihood(dimming=0.003, **values) == pytest.approx(expected, abs=2e-3)
+    dimming = np.array([0.003, -0.002])
+    # One value may stand for all exposures.
+    expected = dense_log_likelihood(model, dimming=[dimming] * TOY.exposures, **values)
+    assert model.log_likelihood(dimming=dimming, **values) == pytest.approx(expected, abs=2e-3)
 
 
 def test_laplace_has_the_peak_and_the_curvature(model):

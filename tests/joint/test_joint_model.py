@@ -1,6 +1,7 @@
 """What the joint model promises its users, on a series that is small enough to repeat often."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
@@ -14,7 +15,7 @@ from toy_series import KNOTS, ToySeries
 
 from sbart_jax.core import blocks
 from sbart_jax.core.terms import Jitter
-from sbart_jax.joint import curvature, likelihood
+from sbart_jax.joint import curvature
 from sbart_jax.model import Parameter, Term
 from sbart_jax.support.errors import InputError
 
@@ -98,6 +99,39 @@ def test_a_shared_parameter_that_the_template_absorbs_is_reported(caplog):
     assert "hardly constrain the shared parameter veiling" in caplog.text
 
 
+class Partial(Term):
+    """A veiling, which the template can absorb, and a ripple, which is fixed on the detector."""
+
+    parameters: ClassVar = {"amounts": Parameter(np.full(2, -0.5), 0.5)}
+
+    def __call__(self, prediction, order, parameters):
+        veiling, ripple = parameters["amounts"]
+        return prediction.plus(veiling + ripple * jax.numpy.sin(150 * order.abscissa))
+
+
+@pytest.mark.slow
+def test_each_element_of_a_vector_has_its_own_mean():
+    # With this seed the ripple has unrelated phases in the star's frame, so it is not absorbed.
+    model = replace(VEILED, seed=1).model((Partial(),), {"amounts": ([0, 0], [0.004, 0.001])})
+    np.testing.assert_allclose(model.mean_weights["amounts"].sum(axis=0), [1, 0])
+    fit = model.laplace()
+    assert fit.converged
+    veiling, ripple = fit.parameters["amounts"].T
+    np.testing.assert_allclose(differences(veiling), [-0.04, -0.02, 0.02], atol=0.008)
+    assert np.all(abs(ripple) < 4 * fit.errors["amounts"][:, 1])
+
+
+@pytest.mark.slow
+def test_a_new_model_sees_a_change_in_the_code_of_a_term(monkeypatch):
+    def log_likelihood():
+        model = TOY.model((Veiling(),), STARTS, relative=())
+        return model.log_likelihood(TOY.start, veiling=np.array([0.05, 0, 0, 0]))
+
+    before = log_likelihood()
+    monkeypatch.setattr(Veiling, "__call__", lambda self, prediction, order, values: prediction)
+    assert log_likelihood() > before + 50
+
+
 class Undefined(Term):
     parameters: ClassVar = {"depth": Parameter(-1.0, 1.0)}
 
@@ -155,18 +189,14 @@ def test_nuts_needs_no_tuning(model, fit):
 
 
 @pytest.mark.slow
-def test_the_form_for_accelerators_gives_the_same_and_lowers_for_cuda(model, monkeypatch):
-    value, gradient = curvature.value_and_gradient(model, TOY.start)
+def test_a_gradient_lowers_for_cuda_without_a_call_to_the_host(model, monkeypatch):
     monkeypatch.setattr(blocks, "on_cpu", lambda: False)
-    monkeypatch.setattr(likelihood, "_MOST_PIXELS_STORED", 0)
-    # `_log_likelihood` itself would reuse its trace for a CPU.
-    monkeypatch.setattr(likelihood, "_log_likelihood", likelihood._log_likelihood.__wrapped__)  # noqa: SLF001
-    function = jax.jit(jax.value_and_grad(lambda rv, model: model.log_likelihood(rv)))
-    traced = function.trace(TOY.start, model)
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-    found = function(TOY.start, model)
-    assert found[0] == pytest.approx(value, abs=1e-6)
-    np.testing.assert_allclose(found[1], gradient, rtol=1e-6)
+    # A new identity keeps JAX from reusing the trace for a CPU.
+    fresh = replace(model, code_identity=object())
+    gradient = jax.jit(jax.grad(lambda rv, model: model.log_likelihood(rv)))
+    text = gradient.trace(TOY.start, fresh).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text
+    assert "lapack" not in text
 
 
 @pytest.mark.slow
