@@ -20,11 +20,12 @@ _MAX_VELOCITY = 500e3  # m/s on each side of the guess
 _CONTINUUM_WIDTH = 150e3  # m/s
 _CONTINUUM_LINE_WIDTHS = 4  # For broad lines, the running mean spans this many of their widths.
 _CONTINUUM_DEGREE = 4
-_SPIKE = 5.0  # mean absolute deviations above the continuum
+_SPIKE = 5.0  # mean absolute deviations above the continuum, or σ below zero
 # Noise as a fraction of the flux. An order gains no weight below the first value, and loses its
 # weight above the second.
 _LOW_NOISE, _HIGH_NOISE = 0.03, 0.2
 _NOISIEST_PIXEL = 5.0  # times the order's median error
+_BRIGHTEST_PIXEL = 20.0  # times the order's median flux
 _BROAD_NOISE = 0.05  # of the highest possible peak
 _DETECTED, _SIGNIFICANT = 3.0, 6.0  # σ of the cross-correlation
 _CLEARLY_HIGHER = 1.25
@@ -91,12 +92,8 @@ class CoarseSearch:
         known = np.zeros(self.grid.shape, bool)
         for row, order in enumerate(self.orders):
             grid, own = self.grid[row] + log_factor(guess), pixels.log_wavelength[order]
-            if not (usable := use[order]).any():
-                continue
-            # The dark ends of a deblazed order are all noise, which would make false peaks.
-            errors = pixels.error[order]
-            usable = usable & (errors < _NOISIEST_PIXEL * np.median(errors[usable]))
-            error = errors[usable].mean()
+            usable = _reliable_pixels(pixels.flux[order], pixels.error[order], use[order])
+            error = pixels.error[order][usable].mean() if usable.any() else 1
             flux[row] = _resampled(grid, own, pixels.flux[order], self.step) / error
             known[row] = _resampled(grid, own, usable, self.step) > 0.99
         snr = np.maximum((known * flux).sum(axis=1) / np.maximum(known.sum(axis=1), 1), 0)
@@ -109,6 +106,17 @@ class CoarseSearch:
         lines = known * (flux - running_mean(flux, self.half_width, known))
         typical = np.abs(lines).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
         return np.minimum(lines, _SPIKE * typical[:, None])
+
+
+def _reliable_pixels(flux: np.ndarray, error: np.ndarray, use: np.ndarray) -> np.ndarray:
+    """Return the pixels of one order without those that could outweigh all of its lines.
+
+    Those are bad pixels far below zero or far above the star, and a deblazed order's dark ends.
+    """
+    if not use.any():
+        return use
+    plausible = (flux > -_SPIKE * error) & (flux < _BRIGHTEST_PIXEL * np.median(np.abs(flux[use])))
+    return use & plausible & (error < _NOISIEST_PIXEL * np.median(error[use]))
 
 
 def _resampled(

@@ -40,6 +40,8 @@ def by_cause(findings: list[Finding], metas: Sequence[Metadata]) -> list[Finding
     for finding in findings:
         if finding.era in mistimed and finding.kind.startswith("follows_"):
             continue
+        if causes.get(finding.era) == "double_lined" and finding.kind == "second_light":
+            continue  # The note says that the RV was corrected, which is not true of a binary.
         if finding.era in causes and finding.kind == "at_bound":
             # The flag explains a missing RV, but a wider window would not give a correct one.
             advice = f"See the warning {causes[finding.era]}, which is the likely cause."
