@@ -63,10 +63,13 @@ def with_learnt_response(
     away = bervs - bervs.mean()
     error = np.sqrt(away @ learnt.covariance @ away) / max(away @ away, _LEAST_MOVEMENT**2)
     trend = Trend(float(bervs.mean()), float(error))
+    if line_width > NARROWEST:
+        reason = f"The stellar lines are about {line_width / 1e3:.0f} km/s wide"
+    else:
+        reason = "The spectrograph is not stabilised"
     finding = note(
         "response_learnt",
-        f"The stellar lines are about {line_width / 1e3:.0f} km/s wide and there is no blaze "
-        "file, so the blaze could cause a trend of RV with BERV.",
+        f"{reason} and there is no blaze file, so the blaze could cause a trend of RV with BERV.",
         era=era.name,
         action=f"The blaze was estimated from {len(exposures)} exposures, and divided out.",
         explanation=f"The remaining trend is uncertain by {1e3 * error:.2g} m/s per km/s of BERV, "
