@@ -225,7 +225,7 @@ class Bench:
             rows.append([workers, f"{each:.1f} s", f"{many.gigabytes:.1f} GB", f"{hours:.1f} h"])
         heads = [
             "Workers",
-            f"A further star of {epochs} spectra",
+            f"Time per star of {epochs} spectra",
             "Peak memory",
             f"{ARCHIVE:,} spectra",
         ]

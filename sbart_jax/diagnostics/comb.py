@@ -49,10 +49,11 @@ def on_comb(comb: Comb, era: str, berv: np.ndarray, *, removed: bool) -> Finding
         "in BERV to the RVs.",
     }
     if removed:
-        action = "The comb was fitted and removed in each order, so the RVs are corrected."
+        action = "This error was removed: the comb was fitted and subtracted in each order."
         return note("comb", summary, action=action, **fields)
     advice = "To remove it, run again without --method classical and --precision float32."
-    return warning("comb", summary, action="The comb was not removed.", advice=advice, **fields)
+    action = "The comb was not removed, so this error is still in the RVs."
+    return warning("comb", summary, action=action, advice=advice, **fields)
 
 
 def find_comb(wavelength: np.ndarray, flux: np.ndarray) -> Comb | None:

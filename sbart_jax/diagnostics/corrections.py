@@ -169,7 +169,7 @@ def _wrong_drift(era: str, scatter: float) -> Finding:
         "unit, or had already been applied to the wavelengths.",
         era=era,
         size=scatter,
-        action="The drift was still subtracted.",
+        action="The drift was subtracted anyway, so this error is in the RVs.",
         advice="In rvs.csv, add the column drift to the column rv. To correct later runs, change "
         "header.drift in the description, and give that with --instrument.",
     )

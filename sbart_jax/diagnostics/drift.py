@@ -65,7 +65,10 @@ def _missing_drifts(inputs: DiagnosticInputs) -> list[Finding]:
     def flagged(chosen: np.ndarray, **texts: str) -> list[Finding]:
         size = float(errors[chosen].max(initial=0))
         whose = inflect(int(chosen.sum()), "Its", "Their")
-        action = f"{whose} rv_err includes {velocity_text(size)} for the drift."
+        action = (
+            f"The drift is still in the RVs. {whose} rv_err includes {velocity_text(size)} for the "
+            "drift."
+        )
         return inputs.flag("no_drift", chosen, size=size, action=action, **texts)
 
     measured = plural(int((~lacking).sum()), "exposure")

@@ -222,7 +222,7 @@ def _on_scatter(era: str, orders: _OrderRVs) -> list[Finding]:
         f"In most exposures, the RVs of the orders scatter {excess:.1f} times as much as their "
         "errors predict, so rv_err is probably too small.",
         era=era,
-        action="No RV or error was changed.",
+        action="rv_err was not enlarged for this.",
         explanation="The likely cause is stellar activity, telluric lines or an unstable "
         "wavelength calibration. Activity also shows in the column crx.",
         advice="Use the column rv_err_orders in place of rv_err, or fit a jitter term.",
@@ -287,8 +287,9 @@ def _masking_advice(orders: np.ndarray, limits: np.ndarray | None) -> dict[str, 
         start, end = np.floor(np.nanmin(limits[run])), np.ceil(np.nanmax(limits[run]))
         flags.append(f"--mask-ranges {start:.0f}:{end:.0f}")
     advice = (
-        f"Run again without those orders: {' '.join(flags)}. If the offset changed only once, "
-        "split the series on that date with --era-dates instead."
+        f"As a test, run again without {_order_names(orders)}: {' '.join(flags)}. Keep that run "
+        "only if its RVs scatter less. If the offset changed only once, split the series on that "
+        "date with --era-dates instead."
     )
     return {"advice": advice}
 

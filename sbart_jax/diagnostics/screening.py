@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..support.columns import Columns
-from ..support.findings import Finding
-from ..support.wording import these
+from ..support.findings import ANY_ERROR_REMAINS, Finding
+from ..support.wording import inflect, these
 from . import ccf, corrections, drift, moon, orders, trends, two_stars
 from .inputs import DiagnosticInputs
 
@@ -80,10 +80,11 @@ def _with_action(inputs: DiagnosticInputs, finding: Finding) -> Finding:
         return finding
     named = inputs.named_by(finding)
     if named.all():
-        return finding._replace(action="No RV was changed.")
+        return finding._replace(action=ANY_ERROR_REMAINS)
     flagged = these(int(named.sum()))
     if inputs.in_template[named].any():
         action = f"The template still contains {flagged}, so the other RVs may be affected too."
     else:
         action = f"The template was built without {flagged}."
-    return finding._replace(action=action)
+    kept = inflect(int(named.sum()), "The flagged RV is", "The flagged RVs are")
+    return finding._replace(action=f"{kept} still in rvs.csv, uncorrected. {action}")

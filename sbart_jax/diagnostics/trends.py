@@ -51,6 +51,7 @@ _CONDITIONS = {
     _SNR: _Condition("the S/N", "when the S/N falls from its median to half of that"),
 }
 _SEASONAL = ("follows_berv", "follows_water")  # An orbit of about a year also follows these.
+_NOT_FLAGGED = "This trend is still in the RVs, and no exposure was flagged."
 
 
 class _Sample(NamedTuple):
@@ -179,7 +180,7 @@ def _trend_finding(
     inputs: DiagnosticInputs, kind: str, trend: _Trend, gain: _Gain, rivals: Sequence[str]
 ) -> Finding:
     """Describe one condition's trend. `rivals` are the conditions that explain it as well."""
-    summary = f"{_slope_sentence(kind, trend)} Removing this trend lowers the RV scatter {gain}"
+    summary = f"{_slope_sentence(kind, trend)} Removing this trend would lower the scatter {gain}"
     if others := [name for name in _conditions_in(trend) if name != kind]:
         summary += f", after allowing for {_names(others)}"
     summary += "."
@@ -191,7 +192,7 @@ def _trend_finding(
             f"{summary} The pipeline's CCF RVs show the same trend, so it may be real: an orbit of "
             "about a year looks the same.",
             era=inputs.era,
-            action="No RV was changed or flagged.",
+            action=_NOT_FLAGGED,
             advice="Before you trust a period near a year, look for it in other stars observed "
             "with this instrument.",
         )
@@ -215,7 +216,7 @@ def _on_neighbours(
     slope, least = trend.slopes[_SNR], _LEAST_SIZE * np.nanmedian(inputs.rv_err)
     local = _gain(differences, differences, trend, _SNR)
     summary = (
-        f"{_slope_sentence(_SNR, trend)} Removing this trend lowers the RV scatter between "
+        f"{_slope_sentence(_SNR, trend)} Removing this trend would lower the scatter between "
         f"neighbouring exposures {local}"
     )
     nights = _nightly_means(exposures, night)
@@ -227,11 +228,11 @@ def _on_neighbours(
         return [_flag_era(inputs, _SNR, f"{summary}, and overall {overall}.", overall)]
     if local.size <= least:
         return []
-    summary += f", but does not improve the whole series, whose scatter goes {overall}."
-    fields = {"era": inputs.era, "size": local.size, "action": "No RV was changed or flagged."}
+    summary += f", but not in the whole series, where the scatter would go {overall}."
+    fields = {"era": inputs.era, "size": local.size, "action": _NOT_FLAGGED}
     if _fit(nights, (_TIME, _SNR)).errors[_SNR] > abs(slope):
         summary += " The RVs vary too much between nights to test the trend there."
-        advice = "Fit your orbit with and without a linear term in 1/snr, and compare the results."
+        advice = "In a program such as juliet, compare orbits with and without a term in 1/snr."
         return [warning("snr_within_nights", summary, advice=advice, **fields)]
     advice = "Do not subtract this trend from the series. Nightly means reduce its effect."
     return [note("snr_within_nights", summary, advice=advice, **fields)]

@@ -102,10 +102,10 @@ def star_does_not_follow(shifts: TelluricShifts, stellar_shift: np.ndarray) -> l
         "stellar lines do not move with them.",
         era=shifts.metas[0].instrument,
         action="The wavelengths were not corrected.",
-        explanation="The given BERV is probably not the one that the wavelengths carry. The RVs "
-        "are right if the wavelengths themselves are barycentric.",
-        advice="Check the BERV and the frame of the input. If both are right, run again with "
-        f"{_FORCE}.",
+        explanation="The input's berv probably differs from the barycentric correction that was "
+        "applied to the wavelengths. That misplaces the telluric lines, but not the star's.",
+        advice="Check berv and frame in the input. If the wavelengths are barycentric, correct "
+        f"only berv, and run again. Do not give {_FORCE}, which would put this shift into the RVs.",
     )
     return [finding]
 
@@ -167,9 +167,10 @@ def without_tellurics(metas: Sequence[Metadata], *, forced: bool) -> list[Findin
             "zero_point_unchecked",
             f"{_FORCE} was given, but no telluric lines were fitted in these spectra.",
             era=era,
-            action="The wavelengths were not corrected, and rv_err leaves out their zero point.",
-            advice="Give --tellurics fit. If that falls back on the mask, the note "
-            "tellurics_masked says why.",
+            action="The wavelengths were not corrected, and rv_err leaves out the error of their "
+            "zero point.",
+            advice="If you switched the telluric fit off, give --tellurics fit. Otherwise see the "
+            "note tellurics_masked or tellurics_removed for the reason.",
         )
         return [finding]
     if is_stabilised(metas):

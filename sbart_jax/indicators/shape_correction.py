@@ -81,7 +81,7 @@ def corrected(era: str, rvs: Columns, scores: Columns) -> tuple[Columns, Finding
     if skipped := int(np.sum(np.isfinite(rvs["rv"]) & ~used)):
         explanation += (
             f" {plural(skipped, 'exposure was', 'exposures were')} not corrected, because the "
-            "line-shape scores are missing or are outliers."
+            "line shape could not be measured or is an outlier."
         )
     return columns, note(
         _KIND,
@@ -89,8 +89,9 @@ def corrected(era: str, rvs: Columns, scores: Columns) -> tuple[Columns, Finding
         f"changing line-spread function. {_cross_validation(points, found)}",
         era=era,
         size=float(correction[used].std()),
-        action="That part was subtracted in the column rv_corrected. The column rv is unchanged.",
-        advice="Fit your orbit to both columns, and compare the results.",
+        action="This effect was removed from the column rv_corrected, but is still in rv.",
+        advice="For orbits, use sbart-jax fit RESULT_FOLDER, which fits the planets and the "
+        "line-shape changes together.",
         explanation=explanation,
     )
 
@@ -104,7 +105,7 @@ def _cross_validation(points: Points, found: RegressionFit) -> str:
         left[out] -= points.regressors[out] @ fit(points.where(~out), found, afresh=False).mean
     before, after = (scatters(points.bjd, night, rv) for rv in (points.rv, left))
     text = (
-        "On nights left out of the fit, correcting for this changes the scatter about a parabola "
+        "On nights left out of the fit, correcting for this changes the detrended RV scatter "
         f"from {before[0]:.2f} to {after[0]:.2f} m/s"
     )
     if np.isnan(before[1]):

@@ -12,7 +12,7 @@ from ..diagnostics.contamination_terms import (
     flagged_contaminated,
     template_sharpening,
 )
-from ..support.findings import Finding, note
+from ..support.findings import ANY_ERROR_REMAINS, Finding, note
 from ..support.statistics import weighted_mean
 from ..support.wording import inflect, plural, these
 from .diagnose import Diagnosis, diagnose
@@ -144,8 +144,8 @@ def _on_unseen(diagnosis: Diagnosis, unseen: np.ndarray) -> list[Finding]:
         era=diagnosis.inputs.era,
         exposures=diagnosis.inputs.subjects(details),
         size=float(unseen.max()),
-        action="No RV was changed. The possible effect (column moon_err) was added in quadrature "
-        "to rv_err.",
+        action="Any such error is still in the RVs, but its possible size (column moon_err) was "
+        "added in quadrature to rv_err.",
     )
     return [finding]
 
@@ -171,7 +171,7 @@ def _on_wide_lines(measured: Measured, diagnosis: Diagnosis) -> list[Finding]:
         f"{plural(count, 'exposure')} {inflect(count, 'has', 'have')} unusually broad lines.",
         era=inputs.era,
         exposures=inputs.subjects(details),
-        action="No RV was changed.",
+        action=ANY_ERROR_REMAINS,
         explanation="Focus or stellar activity can broaden the lines. So can a second spectrum "
         "within 2 km/s of the star's, which would also shift the RV.",
         advice=f"Plot rv against dlw, and leave out {these(count)} if the RV is an outlier too.",

@@ -114,11 +114,15 @@ class SignalChecks:
             rival = log_odds.argmax()
             other, gain = own["period"][rival], own["delta_log_likelihood"][rival]
             verb = "fits better" if gain > 0.05 else "also fits"
+            periods = np.array(self.outcome.solution.elements["period"])
+            periods[self.k] = other
+            flags = f"--period {','.join(f'{p:.6g}' for p in periods)} --max-planets {len(periods)}"
             yield warning(
                 "alias",
                 f"{self._name} may be an alias: a sinusoid of {other:.5g} d {verb} "
                 f"(Δ ln L = {gain:+.1f}).",
-                advice=f"Compare with a fit that has --period {other:.6g}.",
+                advice=f"To fit that period in its place, give {flags}. Prefer the fit with "
+                "clearly less jitter. If the two are alike, these RVs cannot decide.",
             )
             return
         # The other alias of such a signal is too slow to be in the periodogram.
@@ -127,7 +131,8 @@ class SignalChecks:
             yield warning(
                 "alias",
                 f"{self._name} repeats every day, so it may be an alias of a slow or yearly drift.",
-                advice="Compare with a fit that has --trend 2 or --min-period 1.2.",
+                advice="Fit again with --trend 2 or --min-period 1.2. If a slow signal then fits "
+                "with no more jitter, prefer that fit.",
             )
 
     def _origin(self) -> Iterator[Finding]:
@@ -163,7 +168,7 @@ class SignalChecks:
                     "harmonic",
                     f"{self._name} has {name} the period of signal {matches.argmax() + 1}, so the "
                     "two may be one eccentric orbit.",
-                    advice="Compare with a fit without --circular.",
+                    advice="Fit again without --circular, and see whether this signal disappears.",
                 )
 
     def _orbit(self) -> Iterator[Finding]:
@@ -176,7 +181,8 @@ class SignalChecks:
                 "beyond_span",
                 f"{self._name} is longer than the time span of {span:.0f} d, so its elements "
                 "depend on the priors.",
-                advice="Do not quote this orbit. Give --trend 2 to fit a parabola in its place.",
+                advice="Do not quote this orbit. To fit a parabola in its place, give --trend 2 "
+                f"--max-period {span:.0f}, and no --period for this signal.",
             )
         elif not _RANGE_EDGE < place < 1 - _RANGE_EDGE:
             yield warning(
@@ -218,7 +224,7 @@ def fit_findings(outcome: SearchOutcome, draws: OrbitDraws) -> list[Finding]:
     divergent = draws.statistics["diverging"].mean()
     if divergent > _MOST_DIVERGENT:
         summary = f"{divergent:.0%} of the NUTS steps diverged, so the errors may be too small."
-        advice = "Simplify the model with --circular, --max-planets or --max-period."
+        advice = "Give --circular, or drop the weakest signal with a lower --max-planets."
         findings.append(warning("divergent", summary, advice=advice))
     if count := len(outcome.outliers.bjd):
         dates = listing([f"{bjd:.3f}" for bjd in outcome.outliers.bjd], most=5)
@@ -261,9 +267,9 @@ def _about_residuals(outcome: SearchOutcome) -> list[Finding]:
                 "excess_scatter",
                 f"The residuals scatter {excess:.0f} times more than their errors. The star may be "
                 "active, or have a companion that the search missed.",
-                action="The scatter was fitted as jitter.",
-                advice="A very eccentric orbit makes only a low peak. Try the highest peak with "
-                f"--period {period:.6g}.",
+                action="The fitted jitter absorbs this scatter.",
+                advice="The search can miss a very eccentric orbit. To test for one at the highest "
+                f"peak of the residuals, add --period {period:.6g}.",
             )
         )
     rows = np.lexsort((solution.model.time, solution.model.era))
@@ -284,8 +290,12 @@ def _about_residuals(outcome: SearchOutcome) -> list[Finding]:
 def _about_scores(outcome: SearchOutcome) -> list[Finding]:
     if np.isnan(outcome.score_evidence):
         return []
-    verb = "were marginalised with the orbits"
+    evidence = f"ln Bayes factor {outcome.score_evidence:.1f}, threshold {STRONG_EVIDENCE:.0f}"
+    summary = f"The RVs correlate with the line shape ({evidence})."
+    action = (
+        "That correlation was fitted together with the orbits, so K and its error allow for it."
+    )
     if not outcome.solution.model.score_width:
-        verb = "were not fitted, since the RVs do not follow them"
-    evidence = f"ln B = {outcome.score_evidence:.1f}, threshold {STRONG_EVIDENCE:.0f}"
-    return [note("line_shapes", f"The line-shape scores {verb} ({evidence}).")]
+        summary = f"The RVs do not clearly correlate with the line shape ({evidence})."
+        action = "The orbits were fitted without a line-shape correction."
+    return [note("line_shapes", summary, action=action)]

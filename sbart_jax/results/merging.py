@@ -160,8 +160,10 @@ def _on_appending(old: Result, new: Result) -> Finding:
     return note(
         "appended",
         f"{added} of the {total} exposures {inflect(added, 'was', 'were')} added with --append.",
-        action="The template and the checks of the whole series do not include the added spectra.",
-        advice="Before you publish, run all the spectra together with --overwrite.",
+        action="The added RVs share the old zero point, but the template and the checks of the "
+        "whole series do not include the added spectra.",
+        advice="Before you publish, run the old and the new spectra together, with --overwrite in "
+        "place of --append.",
     )
 
 

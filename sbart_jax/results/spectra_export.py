@@ -64,8 +64,8 @@ def write_spectra(
         )
     if uncorrected:
         log.warning(
-            "%s exported as read, because sbart-jax fitted no telluric model. The correction "
-            "needs a run with --tellurics fit.",
+            "%s exported with the telluric lines still in, because the run fitted no telluric "
+            "model. To remove the lines, run again with --tellurics fit, and then export again.",
             plural(uncorrected, "spectrum was", "spectra were"),
         )
 

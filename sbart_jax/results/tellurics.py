@@ -23,8 +23,8 @@ from ..tables.record import ResultRecord, settings_of
 _SAME_TIME = 3e-6  # days. Dates are stored to 1e-6.
 _PLAUSIBLE = (3e3, 6e4)  # Å
 _GIVE_SOURCE = (
-    "Give its file, its folder, its table of exposures or its Exposure as `source` "
-    "(--source of sbart-jax export)."
+    "If the run used a table of exposures, give --source TABLE.csv. If the files have moved, give "
+    "--source FOLDER. In Python, pass that path or the Exposure as `source`."
 )
 
 
@@ -124,8 +124,7 @@ def _barycentric_spectrum(
             return arranged(found.load(), layout)
     searched = "The source" if isinstance(place, Inventory) else place
     raise InputError(
-        f"{searched} does not hold the exposure of row {row} (BJD {bjd:.5f}), or lacks its time. "
-        + _GIVE_SOURCE
+        f"{searched}: No spectrum there has the time of row {row} (BJD {bjd:.5f}). " + _GIVE_SOURCE
     )
 
 

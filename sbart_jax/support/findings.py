@@ -9,6 +9,9 @@ from .wording import inflect, plural
 
 LEFT_OUT = "left_out"
 TEXT_FIELDS = ("summary", "action", "advice", "explanation")
+# The action of a finding that corrects nothing, if the error is certain and if it is only possible.
+ERROR_REMAINS = "This error is still in the RVs."
+ANY_ERROR_REMAINS = "Any error from this is still in the RVs."
 _MOST_NAMED = 3
 
 
@@ -36,7 +39,7 @@ class Finding(NamedTuple):
         era: The instrument era, or "" if the finding concerns the whole run.
         exposures: The exposures concerned, or none for an era or a run as a whole.
         size: The estimated effect on the RVs in m/s, or NaN if there is no estimate.
-        action: What the program did about it.
+        action: What the program did. With a `size`, it says whether that error is still in the RVs.
         advice: What the user should do, with the flag to type.
         explanation: Likely causes and further figures, which the terminal does not show.
     """

@@ -4,12 +4,15 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-from .findings import TEXT_FIELDS, Finding, Subject, note, warning
+from .findings import ANY_ERROR_REMAINS, ERROR_REMAINS, TEXT_FIELDS, Finding, Subject, note, warning
 from .wording import inflect, plural, these
 
 # `flag` fills in {exposures} ("3 exposures"), {these}, {have} and {were} for the number flagged.
-LEAVE_OUT = "Leave out {these} (sbart-jax export DIR --drop-flagged)."
-_KEPT = "No RV was changed."
+LEAVE_OUT = (
+    "Leave out {these}: sbart-jax export RESULT_FOLDER --drop-flagged writes the RVs that have no "
+    "warning to rvs_unflagged.csv."
+)
+_TREND_REMAINS = "This trend is still in the RVs."
 _NO_RV = "No RV is given for {these}."
 
 _FROM_HEADERS = (
@@ -23,7 +26,7 @@ _FROM_HEADERS = (
         "adc_failure",
         "ESPRESSO's atmospheric dispersion corrector failed during {exposures}, which can shift "
         "an RV by several m/s.",
-        action=_KEPT,
+        action=ANY_ERROR_REMAINS,
         advice=LEAVE_OUT,
     ),
     warning(
@@ -38,13 +41,14 @@ _FROM_HEADERS = (
         "intervention",
         "{exposures} {were} taken during work on the instrument, when the RV zero point is "
         "unknown.",
-        action=_KEPT,
+        action=ANY_ERROR_REMAINS,
         advice=LEAVE_OUT,
     ),
     warning(
         "midpoint_in_doubt",
         "In {exposures}, the exposure meter's midpoint and the header's BJD give different BERVs, "
         "and the data do not show which is right.",
+        action=ANY_ERROR_REMAINS,
         explanation="Clouds move the flux-weighted midpoint, and some pipelines ignore that. A "
         "failing exposure meter also moves the midpoint.",
         advice="Run again with --berv header, and keep the result that agrees better with RVs "
@@ -54,7 +58,7 @@ _FROM_HEADERS = (
         "wild_drift",
         "The header of {exposures} gives an implausible instrumental drift, which the RVs do not "
         "confirm.",
-        action="That drift was still subtracted, so the RV is probably wrong by the same amount.",
+        action="That drift was subtracted anyway, so this error is probably in the RVs.",
         advice="In rvs.csv, add the column drift to the column rv for {these}.",
     ),
     note(
@@ -92,25 +96,25 @@ _FROM_THE_REDUCTION = (
         "telluric_shift",
         "In {exposures}, the telluric lines are displaced, so the wavelength zero point is "
         "probably wrong.",
-        action="The RVs were not corrected for this, and rv_err does not include it.",
-        advice="Leave out {these}, or correct the whole series with --wavelength-reference "
-        "tellurics and a new template.",
+        action="This error is still in the RVs, and rv_err does not include it.",
+        advice="Leave out {these}, or run all the spectra again with --wavelength-reference "
+        "tellurics, and without --template or --append.",
     ),
     warning(
         "no_telluric_reference",
         "The telluric lines are the wavelength reference of this series, but could not be "
         "measured in {exposures}.",
-        action="The mean shift of the other exposures was removed, and their scatter was added in "
-        "quadrature to rv_err.",
+        action="The wavelengths of {these} were corrected by the mean shift of the series instead. "
+        "That is less precise, and rv_err allows for it. The other RVs keep their own correction.",
         advice="Check that the telluric lines are present in {these}.",
     ),
     warning(
         "weak_signal",
         "In {exposures}, the stellar lines barely stand out from the noise, so the RV may belong "
         "to a false peak, km/s from the true one.",
-        action=_KEPT,
-        advice="Give an approximate RV for each exposure as ccf_rv (in the table of exposures, or "
-        "in Exposure), or leave out {these}.",
+        action=ANY_ERROR_REMAINS,
+        advice="Give an approximate RV for each exposure as ccf_rv, in m/s (in the table of "
+        "exposures, or in Exposure), or leave out {these}.",
     ),
 )
 _FROM_THE_ESTIMATORS = (
@@ -183,7 +187,7 @@ _FROM_THE_DIAGNOSTICS = (
     warning(
         "partial_orders",
         "{exposures} {were} measured with fewer orders than the rest, which can offset an RV.",
-        action=_KEPT,
+        action=ANY_ERROR_REMAINS,
         advice="Run again with --order-selection common, which uses the same orders in every "
         "exposure, or leave out {these}.",
     ),
@@ -203,19 +207,19 @@ _FROM_THE_DIAGNOSTICS = (
     warning(
         "order_group_offset",
         "In {exposures}, a group of adjacent orders gives a different RV from the other orders.",
-        action=_KEPT,
+        action=ERROR_REMAINS,
         explanation="The likely cause is a wrong wavelength solution or fringes on one detector. "
         "Only differences are measured, so the fault may instead lie in the other orders, or in "
         "the other exposures.",
-        advice="Look up the wavelengths of those orders in orders.csv, and exclude them with "
-        "--mask-ranges START:END (in Å). If the offset changed once, at a known date, use "
-        "--era-dates instead.",
+        advice="As a test, run again without that group of orders: find its wavelengths in "
+        "orders.csv, and give --mask-ranges START:END (in Å). Keep that run only if its RVs "
+        "scatter less. If the offset changed once, at a known date, use --era-dates instead.",
     ),
     note(
         "second_light",
         "{exposures} {were} contaminated by a second spectrum, such as moonlight.",
-        action="The contamination was fitted together with the RV, so rv is corrected and rv_err "
-        "includes the uncertainty.",
+        action="This error was removed: the contamination was fitted together with the RV, and "
+        "rv_err includes the uncertainty.",
     ),
     warning(
         "second_spectrum",
@@ -247,7 +251,7 @@ _FROM_THE_DIAGNOSTICS = (
         "eclipse",
         "In {exposures}, one star's lines are much weaker than usual, or were not found where the "
         "other star's RV predicts. The likely cause is an eclipse. The RVs can be wrong by km/s.",
-        action=_KEPT,
+        action=ANY_ERROR_REMAINS,
         advice=LEAVE_OUT,
     ),
     warning(
@@ -268,19 +272,20 @@ _FROM_THE_DIAGNOSTICS = (
     warning(
         "observatory_frame",
         "The RVs follow the Earth's motion (BERV), and not the star's.",
+        action=ERROR_REMAINS,
         advice="Do not use these RVs. Check whether the wavelengths are barycentric, as the input "
         "declares. If they are, use --tellurics fit, or a --template from other seasons.",
     ),
     warning(
         "wrong_frame",
         "In {exposures}, the wavelengths are not in the medium or the frame that the input states.",
-        action=_KEPT,
+        action=ERROR_REMAINS,
         advice="Check medium, frame and berv for {these}.",
     ),
     warning(
         "follows_berv",
         "The RVs correlate with BERV.",
-        action=_KEPT,
+        action=_TREND_REMAINS,
         explanation="The likely cause is telluric lines, the blaze or a detector pattern in the "
         "template. An orbit of about a year has the same effect. orders.csv shows which orders "
         "have the trend.",
@@ -290,27 +295,28 @@ _FROM_THE_DIAGNOSTICS = (
     warning(
         "follows_water",
         "The RVs correlate with the precipitable water vapour (PWV).",
-        action=_KEPT,
+        action=_TREND_REMAINS,
         explanation="The likely cause is residuals of the telluric correction.",
-        advice="Compare with a run with --tellurics builtin, or include the column water as a "
-        "linear term in your orbit fit.",
+        advice="Compare with a run with --tellurics builtin, or fit the column water as a linear "
+        "term in a program such as juliet.",
     ),
     warning(
         "follows_airmass",
         "The RVs correlate with the airmass.",
-        action=_KEPT,
+        action=_TREND_REMAINS,
         explanation="The likely cause is the atmospheric dispersion corrector, telluric lines, or "
         "an exposure midpoint that is not flux-weighted. The first also shows in the column crx.",
-        advice="Include the column airmass as a linear term in your orbit fit.",
+        advice="Fit the column airmass as a linear term with the orbit, in a program such as "
+        "juliet.",
     ),
     warning(
         "follows_snr",
         "The RVs correlate with the S/N.",
-        action=_KEPT,
+        action=_TREND_REMAINS,
         explanation="The likely cause is charge-transfer inefficiency (CTI) in the detector, or a "
         "background that matters more in faint exposures.",
-        advice="Include 1/snr as a linear term in your orbit fit, or drop the faintest exposures "
-        "with a limit such as --select 'snr>30'.",
+        advice="Drop the faintest exposures with a limit such as --select 'snr>30', or fit 1/snr "
+        "as a linear term with the orbit, in a program such as juliet.",
     ),
 )
 FLAGS = {
@@ -322,7 +328,7 @@ FLAGS = {
 _USERS_FLAG = warning(
     "",
     "The input marks {exposures} with this flag.",
-    action=_KEPT,
+    action=ANY_ERROR_REMAINS,
     advice="Check why the flag was set before you use {these}.",
 )
 

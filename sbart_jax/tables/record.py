@@ -84,25 +84,28 @@ def overview(result: ResultRecord) -> list[str]:
     """Return a line about the star, and one about each era."""
     rvs, record = result.tables["rvs"], result.record
     found = np.isfinite(rvs["rv"])
+    count = len(result.tables["rejected"]["file"])
+    rejected = (
+        f"{plural(count, 'file')} rejected (see rejected.csv)" if count else "no file rejected"
+    )
     lines = [
-        f"{record['star'] or 'Unnamed star'}: {_velocities(found)} by "
-        f"{record['settings']['method']}, "
-        f"{plural(len(result.tables['rejected']['file']), 'file')} left out"
+        f"{record['star'] or 'Unnamed star'}: {_velocities(found)} measured with "
+        f"--method {record['settings']['method']}, {rejected}"
     ]
     for era, template in result.templates.items():
         own = found & (rvs["instrument"] == era)
         if "binary" in result.record:
             lines += binary_overview(era, where(rvs, own), result.record["binary"][era])
             continue
-        line = f"  {era}: {_velocities(own)}, {template.kind} template of "
+        line = f"  {era}: {_velocities(own)}, {template.kind} template built from "
         line += plural(template.n_exposures, "exposure")
         if own.sum() > 1:
             scatter, error = rvs["rv"][own].std(ddof=1), np.median(rvs["rv_err"][own])
             line += f", {plural(rvs['n_orders'][own].max(), 'order')}; "
-            line += f"scatter {scatter:.2f} m/s, median error {error:.2f} m/s"
+            line += f"RV scatter {scatter:.2f} m/s, median error {error:.2f} m/s"
         lines.append(line)
     return lines
 
 
 def _velocities(chosen: np.ndarray) -> str:
-    return plural(int(chosen.sum()), "velocity", "velocities")
+    return plural(int(chosen.sum()), "RV")

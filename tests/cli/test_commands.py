@@ -49,7 +49,7 @@ def test_simulate_run_and_report(tmp_path, monkeypatch, capsys):
     assert main(["simulate", "--out", "in", "--orders", "6", "--epochs", "6"]) == 0
     flags = ["--settings", "my.toml", "--window", "120", "--export", "rdb,ecsv"]
     assert main(["run", "in", "--out", "out", *flags, "--no-mask-activity-lines"]) == 0
-    assert "6 velocities by laplace" in capsys.readouterr().out
+    assert "6 RVs measured with --method laplace" in capsys.readouterr().out
     result = sbart_jax.load("out")
     assert_same(result, sbart_jax.run("in", template="mean", mask_activity_lines=False))
     assert result.record["settings"]["window"] == 120

@@ -59,7 +59,7 @@ def test_a_comb_is_removed():
     rv = column(result)
     assert np.std(rv / column(result, "rv_err") - np.mean(rv / column(result, "rv_err"))) < 1.5
     assert result.verdict[0] == "Verdict: no fault found in 10 exposures."
-    assert told(result, "15.0 GHz apart") and told(result, "The comb was fitted and removed")
+    assert told(result, "15.0 GHz apart") and told(result, "This error was removed")
 
 
 def test_a_comb_that_stays_is_a_warning_with_its_size():

@@ -177,7 +177,7 @@ def test_a_planet_is_found_beneath_activity_that_the_scores_follow(observe):
     assert_recovered(planet, period=17.1, amplitude=3)
     assert planet["amplitude_err"] < 0.4
     assert planet["eccentricity"] == 0
-    assert any("scores were marginalised" in notice for notice in found.notices)
+    assert any("fitted together with the orbits" in notice for notice in found.notices)
     # There are 3 parameters of the orbit, 2 offsets and 6 weights.
     assert 7 < arviz.loo(found.to_arviz()).p_loo < 15
 

@@ -109,7 +109,7 @@ def test_the_users_position_overrides_headers_that_are_all_wrong(series, catalog
     at_2016 = {"ra": 269.448527, "dec": 4.739286, "epoch": 2016}
     for position in ({"ra": "17:57:48.5", "dec": "+04 41 36.2"}, at_2016):
         np.testing.assert_allclose(values(catalog_of(folder, **position), "berv"), right, atol=0.02)
-    assert told(catalog_of(folder, ra=269.45, dec=4.8), "check the position")
+    assert told(catalog_of(folder, ra=269.45, dec=4.8), "Check --ra, --dec")
     with pytest.raises(InputError, match="below the horizon"):
         catalog_of(folder, ra=17.96, dec=4.69)
 
@@ -119,7 +119,7 @@ def test_a_position_of_2016_without_its_epoch_names_the_epoch(series, catalog_of
     gaia = {"ra": 269.44850252, "dec": 4.73942005, "pm_ra": -801.551, "pm_dec": 10362.394}
     slipped = catalog_of(folder, **gaia)
     assert list(named(slipped)) == [("wrong_epoch", "warning"), ("berv_disputed", "warning")]
-    assert "about 2016," in slipped.findings[0].summary
+    assert "epoch 2016," in slipped.findings[0].summary
     assert catalog_of(folder, epoch=2016, **gaia).findings == []
 
 

@@ -100,7 +100,8 @@ def fallback_note(era: Era, reason: str) -> Finding:
         priors.UNSEEN: "No action is needed.",
     }
     summary = f"The tellurics are masked, not fitted, because {reason}."
-    return note("tellurics_masked", summary, era=era.name, advice=advice[reason])
+    action = "The mask leaves fewer pixels, so the RVs can be less precise."
+    return note("tellurics_masked", summary, era=era.name, action=action, advice=advice[reason])
 
 
 def fit_exposure(

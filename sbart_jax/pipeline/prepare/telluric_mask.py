@@ -54,7 +54,7 @@ def uncovered(era: Era, first: float, last: float) -> list[Finding]:
         "tellurics_uncovered",
         summary,
         action="Any telluric lines there stay in the spectra, and can bias the RVs.",
-        advice="Give a TAPAS file for the whole range with --tellurics FILE, or exclude the range "
-        "with --mask-ranges START:END.",
+        advice="Exclude that range with --mask-ranges START:END (in Å). Or give a TAPAS file with "
+        "--tellurics FILE, which replaces the telluric fit by a mask at all wavelengths.",
     )
     return [finding]

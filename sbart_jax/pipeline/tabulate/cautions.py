@@ -69,7 +69,7 @@ def _on_errors(measured: Measured, estimates: dict[int, Estimate]) -> Iterator[F
             f"{limit:.0f} m/s. The posterior of so weak a signal may be skewed or have several "
             "peaks, so the true error may be larger than rv_err.",
             exposures=subjects(wide),
-            action="No RV was changed.",
+            action="rv_err was not enlarged for this.",
             advice=_wide_posterior_advice(era.settings.method),
         )
     ratios = np.array([m.rv_err / plan.alignments[i].rv_err for i, m in measurements.items()])

@@ -195,5 +195,5 @@ def nothing_usable(
         lines.append(f"and {len(rejected) - 10} more")
     lines += [brief(finding) for finding in findings if finding.severity == Severity.WARNING]
     kinds = Counter(entry.kind for entry in catalog.passed_over)
-    lines += [f"passed over: {count} × {kind}" for kind, count in kinds.items()]
+    lines += [f"skipped: {count} × {kind}" for kind, count in kinds.items()]
     return InputError("\n  ".join(["no usable spectrum was found", *lines]))

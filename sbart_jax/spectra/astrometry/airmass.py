@@ -53,7 +53,10 @@ def check_airmasses(metas: Sequence[Metadata], star: Motion | None) -> list[Find
         causes, size = _likely_causes(suspects, star, clock_only=True)
     advice = "Check jd_utc, longitude, latitude, ra and dec, and then the airmasses themselves."
     if causes:
-        advice = f"The airmasses fit if {listing(causes, 'or if')}. Correct that, and run again."
+        advice = (
+            f"The airmasses fit if {listing(causes, 'or if')}. Correct the input, and run again "
+            "before you use these RVs."
+        )
     altitudes = correction(*_geometry(affected, star)).altitude
     return [
         warning(
@@ -67,7 +70,7 @@ def check_airmasses(metas: Sequence[Metadata], star: Motion | None) -> list[Find
                 for meta, altitude in zip(affected, altitudes, strict=True)
             ),
             size=size,
-            action="The values were used as given.",
+            action="The values were used as given, so any such error is still in the RVs.",
             advice=advice,
         )
     ]
@@ -118,7 +121,9 @@ def _likely_causes(
     for hours, shifted in clocks:
         if not _contradicts(metas, shifted).any():
             words = f"the times in UTC are {abs(hours):g} h {'later' if hours > 0 else 'earlier'}"
-            fitting.append((f"{words} than listed (a time zone or a wrong clock)", shifted))
+            remedy = f"{'add' if hours > 0 else 'subtract'} {abs(hours):g} h"
+            words += f" than listed (a time zone or a wrong clock: {remedy})"
+            fitting.append((words, shifted))
             break
     if not fitting:
         return [], np.nan

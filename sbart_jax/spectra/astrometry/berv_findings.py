@@ -14,11 +14,14 @@ from .barycentric import SUN, Motion
 from .berv_check import TOLERANCE, BervCheck
 
 _ELSEWHERE = 1.0  # degrees between a user's position and that in the headers
+_KEPT = "The input's BERV is kept. If that BERV is the wrong one, the RVs are affected."
+_NEW_TEMPLATE = "and run all the spectra again without --template or --append"
 # By what a given BERV must be multiplied after each common mistake.
 _MISTAKES = {
     -1: "The two have opposite signs. Give as berv the correction that was applied, as in "
-    "λ(1 + berv/c).",
-    1000: "The values of berv are in km/s, so multiply them by 1000.",
+    "λ(1 + berv/c), and run again before you use these RVs.",
+    1000: "Your berv values seem to be in km/s, but must be in m/s. Multiply them by 1000, and run "
+    "again before you use these RVs.",
 }
 
 
@@ -39,7 +42,7 @@ def on_horizon(
     apart = np.hypot(((ra - star.ra + 180) % 360 - 180) * np.cos(np.radians(dec)), dec - star.dec)
     if settings.ra is not None and (apart > _ELSEWHERE).all():
         raise InputError(f"--ra and --dec: {problem} {advice}")
-    action = "The BERV was computed from the values as given."
+    action = "The BERV was computed from the values as given, so do not use these RVs."
     return [warning("below_horizon", problem, action=action, advice=advice)]
 
 
@@ -52,10 +55,10 @@ def on_computed(metas: Sequence[Metadata], check: BervCheck) -> list[Finding]:
         findings.append(
             warning(
                 "berv_mended",
-                f"The given BERV is off in {count} of {plural(len(metas), 'exposure')}, by up to "
+                f"The input's BERV is off in {count} of {plural(len(metas), 'exposure')}, by up to "
                 f"{velocity_text(np.abs(check.residuals[wrong]).max())}.",
                 **_wrong_exposures(metas, check.residuals, wrong),
-                action="The computed BERV was used instead, also for ccf_rv.",
+                action="This error was removed: the computed BERV was used, also for ccf_rv.",
                 explanation="The usual cause is a position that was mistyped at the telescope.",
                 advice=f"No action is needed if the time of {these(count)} is right.",
             )
@@ -64,12 +67,13 @@ def on_computed(metas: Sequence[Metadata], check: BervCheck) -> list[Finding]:
         findings.append(
             warning(
                 "berv_disputed",
-                f"The computed BERV differs from the given one in {count} of "
+                f"The computed BERV differs from the input's in {count} of "
                 f"{plural(len(metas), 'exposure')}.",
                 size=np.abs(check.residuals[wrong]).max(),
-                action="The computed BERV was used.",
-                advice="Unless the given BERV is known to be wrong, check the position, its epoch "
-                "and the proper motion. To keep the given BERV, use --berv header.",
+                action="The computed BERV was used, as always when you give a position or --berv "
+                "computed. If that BERV is the wrong one, this error is in the RVs.",
+                advice="Check --ra, --dec, --epoch, --pm-ra and --pm-dec. To keep the input's "
+                "BERV, give --berv header.",
             )
         )
     has_own = np.array([meta.frame == "barycentric" for meta in metas])
@@ -81,7 +85,7 @@ def on_computed(metas: Sequence[Metadata], check: BervCheck) -> list[Finding]:
                 f"{plural(len(lacking), 'exposure has', 'exposures have')} no site or no time "
                 "from which to compute the BERV.",
                 exposures=subjects(metas[index] for index in lacking),
-                action=f"The given BERV is kept for {these(len(lacking))}.",
+                action=f"The input's BERV is kept for {these(len(lacking))}.",
             )
         )
     return findings
@@ -101,21 +105,21 @@ def on_kept(
         findings.append(
             note(
                 "secular_in_berv",
-                "The given BERV already removes the secular acceleration.",
+                "The input's BERV already removes the secular acceleration.",
                 action="That term was taken out of the BERV, so that it is removed only once.",
             )
         )
     if check.reproduced and check.wrong.any():
-        advice = "To use the computed BERV, give --berv auto and build a new template."
+        advice = f"To use the computed BERV, give --berv auto, {_NEW_TEMPLATE}."
         if not is_timed:
             advice = "Check bjd and berv. To use the computed BERV, give --berv computed."
         findings.append(
             warning(
                 "berv_kept",
-                f"The given BERV differs from the computed one in "
+                f"The input's BERV differs from the computed one in "
                 f"{plural(int(check.wrong.sum()), 'exposure')}, although it agrees in the others.",
                 **_wrong_exposures(metas, check.residuals, check.wrong),
-                action="The given BERV is kept.",
+                action=_KEPT,
                 advice=advice,
             )
         )
@@ -130,15 +134,17 @@ def on_unchecked(metas: Sequence[Metadata], problem: str, advice: str) -> list[F
         return [
             note(
                 "berv_unchecked",
-                "No BERV was given, so the wavelengths are assumed to be barycentric.",
-                advice="If that is right, give the applied correction as berv, which locates the "
-                "telluric lines. If the wavelengths are as observed, set frame to observatory.",
+                "No BERV was given, so the wavelengths are assumed to be barycentric. If they are "
+                "not, the RVs are wrong by up to 30 km/s.",
+                advice="If the wavelengths are as observed, set frame to observatory. Otherwise "
+                "give the applied correction as berv, which locates the telluric lines. Make the "
+                "change in your table of exposures, instrument description or Exposure.",
             )
         ]
     return [
         note(
             "berv_unchecked",
-            f"The given BERV is kept without a check, because {problem}.",
+            f"The input's BERV is kept without a check, because {problem}.",
             advice=f"{advice} This is needed only if you want that BERV checked.",
         )
     ]
@@ -154,9 +160,9 @@ def on_sun(check: BervCheck, computed: bool) -> list[Finding]:
     return [
         warning(
             "planets_pull",
-            "The given BERV is kept for the Sun. If that BERV is barycentric, the RVs include the "
-            "Sun's reflex motion from the planets, of up to 16 m/s.",
-            advice="To remove that motion, give --berv computed and build a new template.",
+            "The input's BERV is kept for the Sun. If that BERV is barycentric, the RVs include "
+            "the Sun's reflex motion from the planets, of up to 16 m/s.",
+            advice=f"To remove that motion, give --berv computed, {_NEW_TEMPLATE}.",
         )
     ]
 
@@ -177,16 +183,16 @@ def _on_unreproduced(metas: Sequence[Metadata], check: BervCheck, star: Motion |
             advice, size = words, np.nan  # The wavelengths themselves may be right.
     explanation = ""
     if star and star.parallax and not check.secular.any():
-        explanation = "If the given BERV removes the secular acceleration, that is removed twice."
+        explanation = "If the input's BERV removes the secular acceleration, that is removed twice."
     # With only a BJD, a constant difference may come from the time scale, and is harmless.
     matters = spread > TOLERANCE or any(np.isfinite(meta.jd_utc) for meta in metas)
     report = warning if matters else note
     return report(
         "berv_disputed",
-        f"The given BERV differs from the computed one by typically {velocity_text(apart)}, so "
+        f"The input's BERV differs from the computed one by typically {velocity_text(apart)}, so "
         "one of the two is wrong.",
         size=size,
-        action="The given BERV is kept.",
+        action=_KEPT,
         explanation=explanation,
         advice=advice,
     )
@@ -195,15 +201,15 @@ def _on_unreproduced(metas: Sequence[Metadata], check: BervCheck, star: Motion |
 def _on_heliocentric(check: BervCheck, corrected: bool) -> list[Finding]:
     if not (check.reproduced and check.heliocentric.any()):
         return []
-    action = "The given BERV is kept, so the Sun's motion appears as a slow drift in the RVs."
-    advice = "To correct it, give --berv computed and build a new template."
+    action = "The input's BERV is kept, so this error is still in the RVs, as a slow drift."
+    advice = f"To correct it, give --berv computed, {_NEW_TEMPLATE}."
     if corrected:
-        action = "The computed barycentric correction was used instead, so the RVs are corrected."
+        action = "This error was removed: the computed barycentric correction was used instead."
         advice = "No action is needed for these RVs. To keep the given values, use --berv header."
     return [
         warning(
             "heliocentric_berv",
-            "The given BERV is a heliocentric correction, and not a barycentric one.",
+            "The input's BERV is a heliocentric correction, and not a barycentric one.",
             size=float(np.ptp(check.heliocentric[check.heliocentric != 0])),
             action=action,
             advice=advice,
@@ -231,13 +237,14 @@ def _on_moments(metas: Sequence[Metadata], check: BervCheck) -> list[Finding]:
             finding = note(
                 "midpoint_refuted",
                 f"In {count}, the recorded midpoint disagrees with both the BJD and the BERV.",
-                action="The time was taken from the BJD, which corrects this.",
+                action="This error was removed: the time was taken from the BJD.",
             )
         elif verdict == "bjd":
             finding = warning(
                 "bjd_refuted",
                 f"In {count}, the given BJD disagrees with both the midpoint and the BERV.",
-                action="The BERV was computed at the midpoint. The column bjd was not changed.",
+                action="This error was removed from the RVs: the BERV was computed at the "
+                "midpoint. The column bjd still has the wrong time.",
                 advice="Take the times from the column bjd_tdb.",
             )
         else:

@@ -20,6 +20,7 @@ _FASTEST = 1.0e6  # m/s across the line of sight: twice the Galaxy's escape spee
 _WRONG_UNIT = (300, 3000)  # A ratio of about 1000 means that arcsec were given for mas.
 _ORBIT = 30e3  # m/s, the Earth's orbital speed
 _EPOCHS_APART = 35.0  # years, between catalogues
+_POSITION_USED = "Your position was used. If it is wrong, this error is in the RVs."
 _GIVEN = ("ra", "dec", "pm_ra", "pm_dec", "parallax")
 
 
@@ -102,13 +103,13 @@ def _on_position(star: Astrometry, header: Metadata, metas: Sequence[Metadata]) 
         return [
             warning(
                 "wrong_epoch",
-                f"{apart}, along the proper motion. They fit the epoch of about {epoch:g}, but "
-                f"are taken to be for {star.epoch:g}.",
+                f"{apart}, along the proper motion. Your position seems to be for the epoch "
+                f"{epoch:g}, but was used as one for {star.epoch:g}.",
                 size=size,
-                action="The given position was used.",
+                action=_POSITION_USED,
                 explanation="The epoch in the headers may be the wrong one instead.",
-                advice="Give the catalogue's --epoch: 2016 for Gaia DR3, 2015.5 for DR2, 1991.25 "
-                "for Hipparcos, 2000 for SIMBAD.",
+                advice=f"If so, give --epoch {epoch:g}, or your catalogue's exact epoch (2016 for "
+                "Gaia DR3, 2015.5 for DR2, 1991.25 for Hipparcos, 2000 for SIMBAD).",
             )
         ]
     # Headers that have a BERV are compared with the computed one, which decides.
@@ -119,7 +120,7 @@ def _on_position(star: Astrometry, header: Metadata, metas: Sequence[Metadata]) 
             "position_disputed",
             f"{apart}, which changes the BERV.",
             size=size,
-            action="The given position was used.",
+            action=_POSITION_USED,
             advice="Check --ra and --dec against a catalogue.",
         )
     ]
@@ -204,8 +205,9 @@ def _wrong_units(given: dict[str, float], headers: Astrometry) -> list[Finding]:
                     "wrong_unit",
                     f"{cli_flag(name)} {value:g} is a thousandth of the value in the headers "
                     f"({usual:g}), so it is probably in {unit.replace('mas', 'arcsec')}.",
-                    action=f"The value was used as {unit}.",
-                    advice=f"Give {cli_flag(name)} in {unit}.",
+                    action=f"The value was used as {unit}, so the computed BERV and the secular "
+                    "acceleration may be wrong, and with them the RVs.",
+                    advice=f"Give {cli_flag(name)} in {unit}, probably {1e3 * value:g}.",
                 )
             )
     return findings

@@ -122,7 +122,7 @@ def _unused(file: str) -> Finding:
     return warning(
         "unused_description",
         f"No spectrum was read with the description {file}, which --instrument names.",
-        action="Any spectra were read by the built-in readers or by other descriptions.",
+        action="That description had no effect on the RVs.",
         advice="Compare `recognise` in the description with the headers, and see rejected.csv.",
     )
 

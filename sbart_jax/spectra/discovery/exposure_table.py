@@ -120,7 +120,10 @@ def _no_time_column(names: list[str]) -> str:
         "at the observatory (which needs frame = observatory)."
     )
     if any("mjd" in name for name in found):
-        advice += " Add 2400000.5 to an MJD."
+        advice += (
+            " Add 2400000.5 to an MJD. Also add half the exposure time if the MJD is the start of "
+            "the exposure, as MJD-OBS usually is."
+        )
     return f"{problem} {advice}"
 
 
@@ -273,17 +276,17 @@ def _settle(
         return convention, []
     column = f"The column named as {plain.error_type}" if plain.error_type else "The third column"
     summary = (
-        f"{column} of the spectra matches the noise in the flux as {ERROR_TYPES[likely]}, and not "
-        f"as {ERROR_TYPES[convention.error_type]}."
+        f"{column} of the spectra looks like {ERROR_TYPES[likely]}, and not like "
+        f"{ERROR_TYPES[convention.error_type]}, when compared with the noise in the flux."
     )
     advice = (
-        f"Add a column error_type to the table of exposures, with {likely} if that is right, or "
-        "with none to have the noise measured."
+        f"If so, add a column error_type with the value {likely} to the table of exposures, which "
+        "ends this warning. If you are unsure, give the value none, and the noise is measured."
     )
     if plain.error_type:
         action = "The name was trusted, so the pixels may be weighted wrongly."
     else:
-        action = f"The column was read as {ERROR_TYPES[likely]}."
+        action = f"The column was read as {ERROR_TYPES[likely]}. If that is right, so are the RVs."
         convention = convention._replace(error_type=likely)
     return convention, [warning("error_column", summary, action=action, advice=advice)]
 

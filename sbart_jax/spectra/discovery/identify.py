@@ -28,8 +28,8 @@ Identified = SpectrumFile | CcfProduct | BlazeFile | PassedOver | Rejection
 # The suffix only tells a damaged spectrum, which must be reported, from an unrelated file.
 DATA_SUFFIX = re.compile(r"\.(fits?|fts|fz|tar|tgz|zip)(\.(gz|z|bz2|xz))?$", re.IGNORECASE)
 OTHER_ROUTES = (
-    "List such spectra in a table of exposures, or describe their FITS format with --instrument "
-    'FILE.toml (see "Use another spectrograph" in the manual).'
+    "To read the file, list it in a table of exposures, or describe its FITS format with "
+    '--instrument FILE.toml (see "Use another spectrograph" in the manual).'
 )
 # Formats that are zips inside, but hold no spectra that can be read.
 _SPREADSHEET = re.compile(r"\.(xls[xm]|ods|numbers)$", re.IGNORECASE)
@@ -138,10 +138,14 @@ def _why_unrecognised(
     problem = "the header has no INSTRUME keyword to name the spectrograph."
     if name := header.text("INSTRUME"):
         problem = f"there is no built-in reader for {name}."
+    routes = OTHER_ROUTES
     if cell := gas_cell(header):
-        problem += f" The spectrum was also taken through {cell}, whose lines are not modelled."
+        routes += (
+            f" Even then, the spectrum was taken through {cell}, whose lines are not modelled: "
+            "exclude them with --mask-ranges, or use a program such as viper."
+        )
     known = dict.fromkeys([*INSTRUMENTS, *(each["name"] for each in shipped()), "EPRV level 2"])
-    return f"{problem} {OTHER_ROUTES} The built-in formats are {listing(known)}."
+    return f"{problem} {routes} The built-in formats are {listing(known)}."
 
 
 def as_source(spectrum: SpectrumFile) -> Source:

@@ -118,7 +118,8 @@ def drop_doubles(
     for group in groups:
         spare = [s for s in group if merged.is_merged(s.meta) and not _is_asked(s, settings)]
         if len(spare) < len(group):
-            superseded += [PassedOver(s.meta.file, "merged spectrum") for s in spare]
+            kind = "merged spectrum, not needed because the same exposure has a better product"
+            superseded += [PassedOver(s.meta.file, kind) for s in spare]
             group[:] = [s for s in group if all(s is not other for other in spare)]
     counts = Counter(
         key for g in groups for key in {(s.meta.instrument, s.meta.variant) for s in g}

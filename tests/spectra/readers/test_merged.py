@@ -53,7 +53,7 @@ def test_s1d_serves_only_exposures_without_a_better_product(barnard, tmp_path, c
     catalog = catalog_of(tmp_path)
     assert [s.meta.instrument for s in catalog.sources] == ["HARPS03", "HARPS03_S1D", "HARPS03_S1D"]
     assert ([kind for _, kind in catalog.passed_over], catalog.rejected) == (
-        ["merged spectrum"],
+        ["merged spectrum, not needed because the same exposure has a better product"],
         [],
     )
     assert all(np.isfinite(source.meta.ccf_rv) for source in catalog.sources)
