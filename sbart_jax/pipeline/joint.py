@@ -18,6 +18,7 @@ from ..joint.model import JointModel
 from ..joint.smoothness import calibrated_prior
 from ..spectra.discovery.catalog import Input
 from ..support.compute import unstack
+from ..support.constants import velocity_of
 from ..support.errors import InputError
 from ..support.findings import brief
 from ..support.log import log
@@ -61,7 +62,8 @@ def joint_model(
         era: The instrument era to model, if the spectra come from several.
         settings: A `Settings`, or a TOML file of them.
         progress: Whether to show progress bars on a terminal.
-        **options: Any setting, such as `jitter=True` or `parallax=546.976`.
+        **options: Any setting, such as `jitter=True` or `parallax=546.976`. `method` and
+            `precision` have no effect.
 
     Raises:
         InputError: If an argument is wrong, or fewer than two exposures are usable.
@@ -158,8 +160,24 @@ def _rows(plan: Plan, wanted: list[int] | None) -> np.ndarray:
 
 def _photon_likelihoods(batch: Batch, rows: np.ndarray) -> list[Likelihood]:
     assert batch.spectra is not None, "the second pass hands over its spectra"
-    on_host = unstack((batch.posterior.likelihood, batch.spectra.error), len(batch.metas))
-    return [compact(likelihood, error, rows) for likelihood, error in on_host]
+    on_devices = batch.posterior.likelihood, batch.spectra.log_wavelength, batch.spectra.error
+    return [
+        compact(likelihood._replace(start=_placed_at(likelihood, log_wavelength)), error, rows)
+        for likelihood, log_wavelength, error in unstack(on_devices, len(batch.metas))
+    ]
+
+
+def _placed_at(likelihood: Likelihood, log_wavelength: np.ndarray) -> np.float64:
+    """Return the RV in m/s at which the pixels were placed on the template's knots.
+
+    The batch's own `start` includes a leave-one-out correction, which the joint model does not
+    need.
+    """
+    orders = likelihood.orders
+    origin = likelihood.log_pivot + orders.colour[:, None]
+    shifts = (log_wavelength - origin) - likelihood.step * (orders.knot + orders.phase)
+    used = orders.weight > 0
+    return np.float64(velocity_of(shifts[used].mean()) if used.any() else likelihood.start)
 
 
 def _with_estimates_only(reduced: Reduced) -> Reduced:
@@ -211,9 +229,7 @@ def _exposure(
 ) -> JointExposure:
     """Return one exposure of the model. `rv` and `rv_err` are what `run` reports for it."""
     plan, found = measured.plan, measured.measurements[index]
-    # The pixels were placed at the first pass's RV. The batch has moved `start` from there, by a
-    # leave-one-out correction that the joint model does not need.
-    likelihood = found.kept[1]._replace(start=np.float64(plan.alignments[index].best_fit["rv"]))
+    likelihood = found.kept[1]
     information = found.orders.information * plan.orders[index]
     variances = np.diag(found.gaussian.covariance) * information.sum() / information[rows].sum()
     errors, first = {}, 0

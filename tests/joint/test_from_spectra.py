@@ -42,6 +42,14 @@ def test_secular_acceleration_is_removed(exposures):
     np.testing.assert_allclose(centred(change), centred(trend), atol=0.05)
 
 
+def test_it_does_not_matter_where_the_pixels_were_placed(exposures, monkeypatch):
+    usual = sbart_jax.joint_model(exposures)
+    monkeypatch.setattr("sbart_jax.pipeline.window._is_near_edge", lambda *arguments: True)
+    moved = sbart_jax.joint_model(exposures)
+    assert np.ptp(moved.frames.start - usual.frames.start) > 0.1
+    np.testing.assert_allclose(centred(moved.laplace().rv), centred(usual.laplace().rv), atol=0.005)
+
+
 def test_a_faulty_exposure_is_left_out_with_a_warning(exposures, caplog):
     noise = np.random.default_rng(0).normal(1, 0.05, exposures[2].flux.shape)
     given = [*exposures[:2], replace(exposures[2], flux=noise * exposures[2].flux), *exposures[3:]]
