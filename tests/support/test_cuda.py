@@ -41,6 +41,7 @@ def use_every_kernel(exposures):
     """A kernel that only some setting reaches needs a line here."""
     for options in (
         {"lines": True},
+        {"wavelength_reference": "tellurics"},
         {"method": "classical", "template": "mean"},
         {"method": "nuts", "max_samples": 200},
         {"method": "vi"},
