@@ -83,7 +83,10 @@ def run_and_save(
 ) -> Result:
     """`run` with its settings resolved. See `run_inputs` for `watch`."""
     if terms and (settings.method == "classical" or settings.precision != "float64"):
-        raise InputError("terms need precision float64, and a method other than classical")
+        raise InputError(
+            "terms: model terms need precision='float64', and a method other than 'classical'. "
+            "Leave both settings at their defaults, or omit terms."
+        )
     folder = None if out is None else Path(out)
     destination = Destination(folder=folder, overwrite=overwrite, append=append, report=report)
     result = reduce_into(

@@ -23,6 +23,10 @@ from .record import Knots, Member, SplineFit, TemplateRecord
 FORMAT_VERSION = 2
 _TEXTS = {"kind": "KIND", "instrument": "ERA", "variant": "VARIANT", "star": "OBJECT"}
 _FIT_IMAGES = ("BAND", "STIFFNESS", "DENSITY")  # the stored names of the fields of `SplineFit`
+_NOT_A_TEMPLATE = (
+    "this is not a template written by sbart-jax. Give a template_ERA.fits file from the folder "
+    "of a result."
+)
 
 
 def write_template(template: TemplateRecord, path: Path) -> None:
@@ -70,7 +74,9 @@ def read_template(path: str | os.PathLike[str]) -> TemplateRecord:
         with Location(Path(path)).open() as stream, warnings.catch_warnings():
             # astropy only warns of a short file or a wrong checksum.
             warnings.simplefilter("error", fits.verify.VerifyWarning.__base__)
-            with fits.open(io.BytesIO(stream.read()), checksum=True) as hdus:
+            if not (content := stream.read()).startswith(b"SIMPLE"):
+                raise InputError(_NOT_A_TEMPLATE)
+            with fits.open(io.BytesIO(content), checksum=True) as hdus:
                 return _from_hdus(hdus)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -89,10 +95,7 @@ def _from_hdus(hdus: Any) -> TemplateRecord:
             f"{FORMAT_VERSION} that this release reads. Upgrade sbart-jax."
         )
     if header.get("CONTENT") != "template":
-        raise InputError(
-            "this is not a template written by sbart-jax. Give a template_ERA.fits file from the "
-            "folder of a result."
-        )
+        raise InputError(_NOT_A_TEMPLATE)
 
     def array(name: str) -> np.ndarray:
         return hdus[name].data.astype(hdus[name].data.dtype.newbyteorder("="))

@@ -1,4 +1,4 @@
-"""The last step: from each exposure's few numbers to the findings and the rows of a result."""
+"""The last step of a run, which assembles the measurements of all eras into a `Result`."""
 
 import os
 import platform
@@ -21,6 +21,7 @@ from ...support.findings import LEFT_OUT, Finding, Severity, Subject, brief, lef
 from ...support.flags import raised
 from ...support.settings import Settings
 from ...support.version import __version__
+from ...support.wording import plural
 from ...tables.findings import finding_columns, flags_column, texts_of, with_fitting_advice
 from ...tables.storage import save_rejections
 from ...template.template import Template
@@ -30,11 +31,13 @@ from .causes import by_cause
 from .cautions import cautions
 from .estimates import estimate
 from .lines import line_tables
-from .rows import Row, correct_for_shapes, make_rows
+from .rows import ExposureRows, correct_for_shapes, make_rows
+
+_MOST_LISTED = 10  # rejected files in an error message
 
 
 class Reduced(NamedTuple):
-    """All that is left of an era once its pixels are gone. `excerpts` are parts of tables."""
+    """What is kept of an era after its reduction. `excerpts` has the spectra for the plots."""
 
     measured: Measured
     diagnosis: Diagnosis
@@ -44,7 +47,15 @@ class Reduced(NamedTuple):
 def conclude(
     catalog: Catalog, settings: Settings, eras: list[Reduced], rate: float, findings: list[Finding]
 ) -> Result:
-    """`rate` is the secular acceleration in m/s a year, and `findings` are those so far."""
+    """Apply the estimator to every exposure, and return the result.
+
+    Args:
+        catalog: The run's inputs.
+        settings: The run's settings.
+        eras: The reduced eras.
+        rate: The secular acceleration in m/s per year.
+        findings: The findings so far.
+    """
     rows, shapes, findings = [], [], list(findings)
     estimated = estimate([each.measured for each in eras], settings)
     for (measured, estimates, on_orders), (_, diagnosis, _) in zip(estimated, eras, strict=True):
@@ -58,7 +69,7 @@ def conclude(
 
 
 def _own_flags(measured: Measured, estimates: dict[int, Estimate]) -> list[Finding]:
-    """Those that an exposure earns alone: from its estimate, its reduction and its header."""
+    """Return the findings for the flags from each exposure's own estimate, fit and header."""
     era, named = measured.plan.era, []
     for index, each in estimates.items():
         meta, flags = era.metas[index], measured.measurements[index].flags
@@ -69,7 +80,7 @@ def _own_flags(measured: Measured, estimates: dict[int, Estimate]) -> list[Findi
 def _assemble(
     catalog: Catalog,
     settings: Settings,
-    rows: list[Row],
+    rows: list[ExposureRows],
     shapes: Columns,
     eras: list[Reduced],
     secular_rate: float,
@@ -138,7 +149,10 @@ def run_record(
 
 
 def _as_columns(rows: list[dict[str, Any]], exact: Collection[str] = ()) -> Columns:
-    """A term's parameter is `exact`, since we do not know which of its digits mean nothing."""
+    """Turn rows into columns, and round all but the `exact` ones and their errors.
+
+    A term's parameters are kept exact, because their meaningful precision is unknown.
+    """
     names = max(rows, key=len)
     columns = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
     return rounded(columns) | {n: columns[n] for n in names if n.removesuffix("_err") in exact}
@@ -148,8 +162,8 @@ def _excerpts(eras: list[Reduced], table: str) -> Columns:
     return joined([each.excerpts[table] for each in eras if table in each.excerpts])
 
 
-def _samples(rows: list[Row], settings: Settings) -> Any:
-    """An xarray tree in ArviZ's layout, of the exposures that have draws."""
+def _samples(rows: list[ExposureRows], settings: Settings) -> Any:
+    """Return the posterior draws as an xarray tree in ArviZ's layout, or None without any."""
     drawn = [(row.values, row.estimate) for row in rows if row.estimate.draws is not None]
     if not drawn:
         return None
@@ -186,14 +200,18 @@ def _samples(rows: list[Row], settings: Settings) -> Any:
 def nothing_usable(
     catalog: Catalog, findings: list[Finding], out: str | os.PathLike[str] | None
 ) -> InputError:
-    """The error for a run without a single velocity, once its reasons are on disk."""
+    """Return the error for a run that has no RV at all, and write rejected.csv to `out`."""
     rejected = rejections(findings)
     if out is not None and rejected:
         save_rejections(rejection_columns(rejected), Path(out))
-    lines = [f"{file}: {reason}" for file, reason in rejected[:10]]
-    if rejected[10:]:
-        lines.append(f"and {len(rejected) - 10} more")
+    lines = [f"{file}: {reason}" for file, reason in rejected[:_MOST_LISTED]]
+    if unlisted := rejected[_MOST_LISTED:]:
+        lines.append(f"{plural(len(unlisted), 'more file was', 'more files were')} rejected.")
     lines += [brief(finding) for finding in findings if finding.severity == Severity.WARNING]
-    kinds = Counter(entry.kind for entry in catalog.passed_over)
-    lines += [f"skipped: {count} × {kind}" for kind, count in kinds.items()]
-    return InputError("\n  ".join(["no usable spectrum was found", *lines]))
+    for kind, count in Counter(entry.kind for entry in catalog.passed_over).items():
+        lines.append(f"{plural(count, 'file was', 'files were')} skipped: {kind}.")
+    if lines:
+        heading = "The inputs hold no usable spectrum, for these reasons:"
+    else:
+        heading = "The inputs hold no usable spectrum. Check the paths that you gave."
+    return InputError("\n  ".join([heading, *lines]))

@@ -1,4 +1,4 @@
-"""From an era's measurements to the rows of the result's tables."""
+"""Turning an era's measurements into rows of the result's tables."""
 
 import math
 from collections.abc import Sequence
@@ -30,14 +30,23 @@ from .secular import secular_shift
 _COPIED = ("ccf_fwhm", "ccf_contrast", "ccf_bisector")
 
 
-class Row(NamedTuple):
-    """One exposure: its part of rvs.csv, orders.csv, the draws, air.csv, lines.csv and
-    shapes.csv."""
+class ExposureRows(NamedTuple):
+    """One exposure's part of each table of a result.
+
+    Attributes:
+        values: Its row of rvs.csv.
+        orders: Its rows of orders.csv.
+        estimate: Its posterior, with any draws.
+        units: The unit of each of the estimate's parameters.
+        air: Its row of air.csv.
+        lines: Its rows of lines.csv, if those were asked for.
+        shapes: The sums from which its row of shapes.csv is computed.
+    """
 
     values: dict[str, Any]
     orders: Columns
     estimate: Estimate
-    units: dict[str, str]  # of the estimate's parameters
+    units: dict[str, str]
     air: dict[str, Any]
     lines: LineRow | None
     shapes: Products
@@ -48,7 +57,15 @@ def make_rows(
     estimates: dict[int, Estimate],
     diagnosed: Columns,
     secular_rate: float,
-) -> list[Row]:
+) -> list[ExposureRows]:
+    """Return the rows of each exposure of an era.
+
+    Args:
+        measured: The era after the second pass.
+        estimates: The posterior of each exposure, by its index.
+        diagnosed: The (exposures,) columns that the diagnostics add.
+        secular_rate: The secular acceleration in m/s per year.
+    """
     metas = [measured.plan.era.metas[index] for index in estimates]
     drift_err, night = drift_errors(metas)[0], nights(metas)
     rows = []
@@ -97,11 +114,20 @@ def make_rows(
         by_order = _order_columns(measured, index, orders, secular)
         air = air_values(meta, measured.plan.alignments[index].air)
         shapes = measured.measurements[index].shapes
-        rows.append(Row(values, by_order, estimate, units, air, lines, shapes))
+        row = ExposureRows(
+            values=values,
+            orders=by_order,
+            estimate=estimate,
+            units=units,
+            air=air,
+            lines=lines,
+            shapes=shapes,
+        )
+        rows.append(row)
     return rows
 
 
-def correct_for_shapes(era: str, rows: list[Row]) -> tuple[Columns, Finding]:
+def correct_for_shapes(era: str, rows: list[ExposureRows]) -> tuple[Columns, Finding]:
     """Fill in `rv_corrected` in one era's rows. Return its part of shapes.csv, and a note."""
     rows = sorted(rows, key=lambda row: row.values["bjd"])
     names = "bjd", "instrument", "night", "rv", "rv_err"
@@ -123,15 +149,19 @@ def nights(metas: Sequence[Metadata]) -> np.ndarray:
 
 
 def order_values(measured: Measured, index: int, rv: float) -> OrderValues:
+    """Return the RV and line width of each order of an exposure whose own RV is `rv` m/s."""
     found, used = measured.measurements[index], measured.plan.orders[index]
     fits = found.orders
-    # Against the others alone, a departure from the series' mean is larger by 1 / (1 - share).
+    # A template without this exposure enlarges its departure from the mean by 1 / (1 - share).
     kept = 1 - found.share if math.isfinite(rv) else math.nan
     order_rv = rv + kept * (np.where(used & (fits.information > 0), fits.rv, np.nan) - rv)
     return OrderValues(
-        measured.plan.log_centres, order_rv, np.isfinite(order_rv) * fits.information,
-        kept * fits.width, used * fits.width_information,
-    )  # fmt: skip
+        log_wavelength=measured.plan.log_centres,
+        rv=order_rv,
+        information=np.isfinite(order_rv) * fits.information,
+        width=kept * fits.width,
+        width_information=used * fits.width_information,
+    )
 
 
 def _order_columns(measured: Measured, index: int, orders: OrderValues, secular: float) -> Columns:
@@ -174,7 +204,7 @@ def _method_columns(method: str, estimate: Estimate) -> dict[str, float]:
 
 
 def air_values(meta: Metadata, fit: TelluricFit | None) -> dict[str, Any]:
-    """An exposure's row of air.csv."""
+    """Return an exposure's row of air.csv, with NaN if its tellurics were not fitted."""
     names = (*TelluricParameters._fields, *STORED_FIELDS)
     values = [*fit.state, *fit[1 : 1 + len(STORED_FIELDS)]] if fit else [math.nan] * len(names)
     when = {"bjd": meta.bjd, "instrument": meta.instrument, "jd_utc": meta.jd_utc}
