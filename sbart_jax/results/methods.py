@@ -74,9 +74,10 @@ def methods_paragraph(result: ResultRecord) -> str:
     """Return a description of this reduction that can be adapted for a paper."""
     record, rvs, used = result.record, result.tables["rvs"], used_by(result)
     method = record["settings"]["method"]
+    star = "the star" if record["star"] in ("", "unnamed") else record["star"]
     spectra = plural(int(np.isfinite(rvs["rv"]).sum()), "spectrum", "spectra")
     sentences = [
-        f"We measured the radial velocity (RV) of {record['star'] or 'the star'} in {spectra} with "
+        f"We measured the radial velocity (RV) of {star} in {spectra} with "
         f"sbart-jax {record['versions']['sbart-jax']}, an implementation of the template matching "
         "of S-BART (Silva et al. 2022).",
         f"Each RV and its error come from {_ESTIMATORS.get(method, f'the method {method}')}.",
@@ -114,7 +115,7 @@ def _era_sentences(result: ResultRecord, era: str, used: dict[str, Any]) -> list
     if used["template"] in _TEMPLATES:
         sentences = [f"The template is {_TEMPLATES[used['template']]} {spectra}."]
     else:
-        sentences = [f"The components' spectra were disentangled, using {spectra}."]
+        sentences = [f"The stars' templates were built from {spectra}."]
     if used["template"] == "smooth" and settings["leave_one_out"]:
         sentences.append("Each spectrum was compared with a template built without it.")
     if used["tellurics_removed"]:
@@ -125,7 +126,9 @@ def _era_sentences(result: ResultRecord, era: str, used: dict[str, Any]) -> list
     else:
         sentences.append(_TELLURICS.get(used["tellurics"], tapas))
     sentences.append(_BERV[used["berv"]])
-    if drifts := int(np.count_nonzero(rvs["drift"][in_era])):
+    if used["wavelength_reference"] == "tellurics":
+        sentences.append("The telluric lines set the wavelength zero point of each exposure.")
+    elif drifts := int(np.count_nonzero(rvs["drift"][in_era])):
         exposures = "every exposure" if drifts == in_era.sum() else plural(drifts, "exposure")
         sentences.append(f"The instrumental drift was subtracted from {exposures}.")
     if used["absolute_rv_source"] == "ccf":
@@ -155,5 +158,6 @@ def _used_column(used: dict[str, Any]) -> dict[str, str]:
             used["tellurics"], f"masked with {Path(used['tellurics']).name}"
         ),
         "Input already telluric-corrected": "yes" if used["tellurics_removed"] else "no",
+        "Wavelength reference": used["wavelength_reference"],
         "Absolute RV (km/s)": velocity,
     }

@@ -26,11 +26,13 @@ def what_was_used(result: ResultRecord, catalog: Catalog | None = None) -> dict[
         position = astrometry._asdict()
         del position["berv"], position["rv"]
         source = _rv_source(template, any(math.isfinite(meta.catalogue_rv) for meta in metas))
+        corrections = template.recipe.wavelength_corrections
         used[era] = {
             "astrometry": position,
             "berv": astrometry.berv,
             "tellurics": _telluric_treatment(result, era),
             "tellurics_removed": any(meta.tellurics_removed for meta in metas),
+            "wavelength_reference": "instrument" if corrections is None else "tellurics",
             "template": template.kind,
             "template_exposures": template.n_exposures,
             "absolute_rv": _absolute_rv(result, era) if source else None,
@@ -41,7 +43,8 @@ def what_was_used(result: ResultRecord, catalog: Catalog | None = None) -> dict[
 
 def used_by(result: ResultRecord) -> dict[str, Any]:
     """Return what each era of a result of any format version was reduced with."""
-    return what_was_used(result) | result.record.get("used", {})
+    recorded = result.record.get("used", {})
+    return {era: own | recorded.get(era, {}) for era, own in what_was_used(result).items()}
 
 
 def _telluric_treatment(result: ResultRecord, era: str) -> str:

@@ -20,7 +20,8 @@ from .fits_images import Cards, write_images
 from .recipe import Recipe
 from .record import Knots, Member, SplineFit, TemplateRecord
 
-FORMAT_VERSION = 2
+# Version 3 has the images of version 2, but further kinds of template and keys in the recipe.
+FORMAT_VERSION = 3
 _TEXTS = {"kind": "KIND", "instrument": "ERA", "variant": "VARIANT", "star": "OBJECT"}
 _FIT_IMAGES = ("BAND", "STIFFNESS", "DENSITY")  # the stored names of the fields of `SplineFit`
 _NOT_A_TEMPLATE = (

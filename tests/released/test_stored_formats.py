@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from helpers import assert_same, column
 
 import sbart_jax
 
-V1, V2, V3 = (Path(__file__).resolve().parents[1] / "stored" / f"v{k}" for k in (1, 2, 3))
+V1, V2, V3, V4 = (Path(__file__).resolve().parents[1] / "stored" / f"v{k}" for k in (1, 2, 3, 4))
 
 
 def stored_exposures(folder=V1):
@@ -103,3 +104,40 @@ def test_a_version_3_result_opens_whole_and_saves_again(tmp_path):
         assert (files["adc_failure"], files["left_out"]) == ("2.fits", "5.fits")
         assert "2.fits" in result.notices[2]
         assert result.shapes["shape_depth"][0] == 0.029401
+
+
+@pytest.mark.parametrize("name", ["appended", "binary"])
+def test_a_version_4_result_opens_whole_and_saves_again(name, tmp_path):
+    """Its templates have format version 3."""
+    result = sbart_jax.load(V4 / name)
+    result.save(tmp_path)
+    for table in result.tables:
+        assert (tmp_path / f"{table}.csv").read_text() == (V4 / name / f"{table}.csv").read_text()
+    again = sbart_jax.load(tmp_path)
+    assert again.record["used"] == json.loads((V4 / name / "run.json").read_text())["used"]
+    if name == "binary":
+        assert np.corrcoef(column(again), column(again, "rv_2"))[0, 1] < -0.999
+        assert np.nanstd(again.extra_templates["secondary"]["custom"].flux) > 0
+    else:
+        assert again.record["appended"][0]["exposures"] == 1
+        assert len(again.templates["custom"].recipe.wavelength_corrections) == 6
+
+
+def test_a_version_4_result_still_owns_its_files(tmp_path):
+    out = shutil.copytree(V4 / "appended", tmp_path / "out")
+    sbart_jax.load(V3 / "flagged").save(out, overwrite=True)
+    assert {path.name for path in out.iterdir()} == {path.name for path in V3.glob("flagged/*")}
+
+
+def test_a_version_3_template_still_gives_its_velocities():
+    stored = sbart_jax.load(V4 / "appended")
+    again = sbart_jax.run(stored_exposures(V2), template=V4 / "appended")
+    assert_same(again, stored, within=0.02 * column(stored, "rv_err").min())
+
+
+@pytest.mark.slow
+def test_the_version_3_templates_of_a_binary_still_give_its_velocities():
+    stored = sbart_jax.load(V4 / "binary").table[-1]  # This exposure was appended.
+    (again,) = sbart_jax.run(stored_exposures(V4), template=V4 / "binary", binary=True).table
+    for name in ("rv", "rv_2"):
+        assert again[name] == pytest.approx(stored[name], abs=0.02 * stored[f"{name}_err"])

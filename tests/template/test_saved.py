@@ -46,8 +46,8 @@ def test_damaged_and_newer_files_are_refused(saved, clean_folder):
         with pytest.raises(InputError, match=r"template\.fits"):
             Template.load(saved)
     saved.write_bytes(whole)
-    fits.setval(saved, "SBARTFMT", value=3)
-    with pytest.raises(InputError, match="format version 3, newer"):
+    fits.setval(saved, "SBARTFMT", value=99)
+    with pytest.raises(InputError, match="format version 99, newer"):
         sbart_jax.run(clean_folder, template=saved)
     with pytest.raises(InputError, match="not a template"):
         Template.load(spectra_in(clean_folder)[0])
