@@ -17,11 +17,11 @@ from ..results.result import Result
 from ..results.rv_tables import RVTable, read_rv_tables, with_era_dates
 from ..spectra.exposure import Rejection
 from ..spectra.instruments.spectrographs import INSTRUMENTS, SITES
+from ..spectra.nights import night_of
 from ..spectra.times import era_starts
 from ..support.columns import as_table, from_rows, rejection_columns, rounded, write_csv
 from ..support.errors import InputError
 from ..support.log import log
-from ..support.nights import night_of
 from ..support.options import suggestion
 from ..support.output_folder import OutputFolder
 from ..support.text import file_safe

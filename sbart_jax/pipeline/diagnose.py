@@ -8,13 +8,12 @@ import numpy as np
 
 from ..diagnostics.inputs import DiagnosticInputs
 from ..diagnostics.screening import run_diagnostics, unreliable_exposures
+from ..spectra.nights import nights
 from ..support.columns import Columns
 from ..support.constants import SPEED_OF_LIGHT
 from ..support.findings import Finding
-from .second_pass import Measured
-from .tabulate.estimates import why_none
-from .tabulate.rows import nights
-from .tabulate.secular import secular_shift
+from .second_pass import Measured, why_none
+from .secular import secular_shift
 
 
 class Diagnosis(NamedTuple):

@@ -26,9 +26,9 @@ from .inputs import Group, Inputs
 from .plan import Plan
 from .reduce import reduce_era
 from .second_pass import Keep
+from .secular import secular_rate
 from .store import Store
 from .tabulate.result import Reduced, conclude, nothing_usable
-from .tabulate.secular import secular_rate
 
 PathLike = str | os.PathLike[str]
 

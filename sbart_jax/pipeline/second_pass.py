@@ -39,6 +39,7 @@ from .window import fit_inside_window
 # Takes whatever is to be kept of each exposure of a batch, while its pixels are on the devices.
 Keep = Callable[[Plan, Batch], list[Any]]
 
+_FEWEST_IN_TEMPLATE = 3
 _LINE_SLOTS = 4096  # The number of lines is rounded up to this, so that few shapes are compiled.
 # m/s: a second spectrum of the largest fraction shifts lines that are not broad by less.
 _CONTAMINATED_HALF_WINDOW = 2e3
@@ -49,6 +50,15 @@ class Measured(NamedTuple):
 
     plan: Plan
     measurements: dict[int, Measurement]
+
+
+def why_none(measured: Measured, index: int) -> str:
+    """Return the flag of an exposure that can have no velocity by any method, or else ""."""
+    plan, measurements = measured
+    # Against a template that is mostly itself, an exposure returns its starting guess.
+    if measurements[index].in_template and plan.template.n_exposures < _FEWEST_IN_TEMPLATE:
+        return "template_too_small"
+    return "" if plan.orders[index].any() else "no_orders"
 
 
 def second_pass(

@@ -7,9 +7,9 @@ import pytest
 from helpers import centred, column, simulation
 
 import sbart_jax
-from sbart_jax.pipeline.tabulate.rows import nights
 from sbart_jax.spectra.discovery.catalog import make_catalog, take_inventory
 from sbart_jax.spectra.exposure import Metadata
+from sbart_jax.spectra.nights import nights
 from sbart_jax.tables.record import findings_of
 
 SYSTEMIC = simulation().systemic_rv

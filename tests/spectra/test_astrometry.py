@@ -9,7 +9,7 @@ import pytest
 from helpers import C, told
 
 from sbart_jax import Exposure, InputError, Settings
-from sbart_jax.pipeline.tabulate.secular import secular_rate
+from sbart_jax.pipeline.secular import secular_rate
 from sbart_jax.spectra.astrometry.barycentric import CLOCK_RATE, Motion, correction
 from sbart_jax.spectra.astrometry.position import Astrometry
 

@@ -16,6 +16,7 @@ from ...binary.templates import with_light
 from ...binary.velocities import BinaryVelocities
 from ...diagnostics.drift import drift_errors
 from ...results.result import Result
+from ...spectra.nights import nights
 from ...support.columns import Columns, joined, rejection_columns, rounded, where
 from ...support.constants import SPEED_OF_LIGHT, velocity_of
 from ...support.findings import LEFT_OUT, Finding, left_out, rejections, subjects
@@ -28,10 +29,10 @@ from ...template.template import Template
 from ..era import Era, NoUsableExposure, make_era
 from ..frame_check import check_frames
 from ..inputs import Group, Inputs
+from ..secular import secular_rate, secular_shift
 from ..store import Store
 from ..tabulate.result import nothing_usable, run_record
-from ..tabulate.rows import air_values, nights
-from ..tabulate.secular import secular_rate, secular_shift
+from ..tabulate.rows import air_values
 from .era import Measurements, disentangle_era, measure_with
 from .saved import prepare_from_saved_binary
 from .spectra import prepare_era

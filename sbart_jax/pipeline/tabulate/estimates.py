@@ -9,9 +9,7 @@ from ...support.findings import Finding
 from ...support.settings import Settings
 from ...support.statistics import weighted_mean
 from ..plan import choose_orders
-from ..second_pass import Measured
-
-_FEWEST_IN_TEMPLATE = 3
+from ..second_pass import Measured, why_none
 
 
 def estimate(
@@ -30,15 +28,6 @@ def estimate(
         checked = {index: _checked(measured, index, each) for index, each in estimates.items()}
         outcomes.append((measured, checked, findings))
     return outcomes
-
-
-def why_none(measured: Measured, index: int) -> str:
-    """Return the flag of an exposure that can have no velocity by any method, or else ""."""
-    plan, measurements = measured
-    # Against a template that is mostly itself, an exposure returns its starting guess.
-    if measurements[index].in_template and plan.template.n_exposures < _FEWEST_IN_TEMPLATE:
-        return "template_too_small"
-    return "" if plan.orders[index].any() else "no_orders"
 
 
 def _checked(measured: Measured, index: int, found: Estimate) -> Estimate:

@@ -1,7 +1,6 @@
 """Turning an era's measurements into rows of the result's tables."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,17 +14,16 @@ from ...indicators.registry import ORDER_INDICATORS, indicator_columns
 from ...indicators.shape_correction import corrected
 from ...indicators.shapes import Products, shape_scores
 from ...inference.estimate import Estimate
-from ...spectra.astrometry.stars import is_sun
 from ...spectra.exposure import Metadata
+from ...spectra.nights import nights
 from ...support.columns import Columns
 from ...support.constants import SPEED_OF_LIGHT
 from ...support.errors import InputError
 from ...support.estimators import ESTIMATORS
 from ...support.findings import Finding
-from ...support.nights import guess_longitude, night_of
 from ..second_pass import Measured
+from ..secular import secular_shift
 from .lines import LineRow
-from .secular import secular_shift
 
 _COPIED = ("ccf_fwhm", "ccf_contrast", "ccf_bisector")
 
@@ -140,12 +138,6 @@ def correct_for_shapes(era: str, rows: list[ExposureRows]) -> tuple[Columns, Fin
     for position, row in enumerate(rows):
         row.values.update({name: values[position] for name, values in columns.items()})
     return {name: rvs[name] for name in names[:2]} | scores, finding
-
-
-def nights(metas: Sequence[Metadata]) -> np.ndarray:
-    bjd, longitude = np.array([meta.bjd for meta in metas]), metas[0].longitude
-    bjd += 0.5 * is_sun(metas[0].star)  # The Sun's "night" runs from midnight to midnight.
-    return np.asarray(night_of(bjd, guess_longitude(bjd) if math.isnan(longitude) else longitude))
 
 
 def order_values(measured: Measured, index: int, rv: float) -> OrderValues:

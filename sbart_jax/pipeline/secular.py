@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...spectra.astrometry.barycentric import RADIANS_PER_MAS, secular_acceleration
-from ...spectra.exposure import Metadata
-from ...support.constants import DAYS_PER_YEAR
-from ...support.findings import Finding, note, velocity_text
-from ...support.settings import Settings
+from ..spectra.astrometry.barycentric import RADIANS_PER_MAS, secular_acceleration
+from ..spectra.exposure import Metadata
+from ..support.constants import DAYS_PER_YEAR
+from ..support.findings import Finding, note, velocity_text
+from ..support.settings import Settings
 
 _SLOW_STAR = 20e3  # m/s across the line of sight: most stars are faster, and accelerate more
 _MATTERS = 0.02  # m/s over the series, which is well below any RV error
