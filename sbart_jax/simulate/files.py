@@ -25,6 +25,11 @@ _HARPS_SATURATES_AT = 480  # S/N
 def write_series(simulation: Scenario, folder: Path, overwrite: bool) -> None:
     """Write the spectra and truth.csv, and remove the files of an earlier simulation."""
     earlier = set(folder.glob(f"{_MARK}*.fits"))
+    if (folder / "truth.csv").exists() and not earlier:
+        raise InputError(
+            f"{folder / 'truth.csv'} already exists, but the folder holds no simulated spectra, so "
+            "the file may be yours. Move it away, or choose another --out."
+        )
     if not overwrite:
         refuse_existing(folder / "truth.csv", *earlier)
     if simulation.instrument == "HARPS" and simulation.snr > _HARPS_SATURATES_AT:

@@ -82,3 +82,10 @@ def test_a_fast_rotator_under_a_given_blaze():
         weight = (0.8 * np.sqrt(disc) + 0.3 * np.pi * disc) * np.gradient(velocity)
         expected = np.average(spectra[2e3], weights=weight)
         assert spectra[200e3][pixel] == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_users_own_truth_table_is_never_replaced(tmp_path):
+    (tmp_path / "truth.csv").write_text("mine")
+    with pytest.raises(InputError, match="may be yours"):
+        simulation().write(tmp_path, overwrite=True)
+    assert (tmp_path / "truth.csv").read_text() == "mine"
