@@ -43,7 +43,7 @@ def test_examples(page, folder, monkeypatch):
                 continue
             for line in code.replace("\\\n", "").splitlines():
                 if line.startswith("sbart-jax "):
-                    assert main(shlex.split(line)[1:]) == 0
+                    assert main(shlex.split(line, comments=True)[1:]) == 0
                 else:
                     subprocess.run(line, shell=True, check=True)
     finally:

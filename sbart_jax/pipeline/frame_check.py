@@ -97,7 +97,7 @@ def by_tellurics(berv: np.ndarray, offsets: np.ndarray) -> list[Finding]:
     if not remedies:
         return []
     worst = offsets[np.abs(offsets).argmax()]
-    summary = f"The telluric lines lie up to {worst / 1e3:+.0f} km/s from their expected position."
+    summary = f"The telluric lines lie up to {abs(worst) / 1e3:.0f} km/s from where they belong."
     if abs(worst) < _STILL:
         summary = (
             "The telluric lines lie at their rest wavelengths, which is unlikely for wavelengths "
