@@ -111,9 +111,7 @@ def as_numpyro_model(model: Any, priors: Mapping[str, Any] | None = None) -> Any
     if is_joint_model(model):
         return model.numpyro_model(priors)
     if not callable(model):
-        raise InputError(
-            f"model: expected a numpyro model or a joint model, but got a {type(model).__name__}."
-        )
+        raise InputError(f"model: expected a numpyro model or a joint model, not {model!r:.60}.")
     return model
 
 
