@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from ..core.arrays import Values
 from ..core.elimination import eliminated, inverse
 from .transmittance import State, Tables, TelluricParameters, absorption_and_derivatives
 from .windows import SLOTS, Cutout, OnSlots
@@ -87,8 +88,8 @@ class _Iteration(NamedTuple):
     largest_change: Any
     errors: Array
     free_shift: Array
-    residual: Array
-    variance: Array
+    residual: Values
+    variance: Values
     absorbed: Array
 
 

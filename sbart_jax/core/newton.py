@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from .arrays import ByParameter, Number, Scalar
 
 MAX_STEPS = 40
-_SETTLED = 1e-6  # A step that promises fewer nats is shorter than a thousandth of an error.
+_CONVERGED_GAIN = 1e-6  # A step that promises fewer nats is shorter than a thousandth of an error.
 _MOST_IN_FORWARD_MODE = 6  # variables; the cost of forward mode grows as their square
 _MOST_HALVINGS = 20
 
@@ -121,14 +121,14 @@ def maximise_in_box(
         curvature = of_box - hessian
         inverse, is_concave = _absolute_inverse(jnp.where(jnp.outer(free, free), curvature, of_box))
         step = inverse @ (free * gradient)
-        settled = gradient @ step < _SETTLED
+        is_last = gradient @ step < _CONVERGED_GAIN
 
         def trial(halvings: Any) -> Array:
             return jnp.clip(x + step / 2.0**halvings, low, high)
 
         def goes_on(search: tuple) -> Array:
             halvings, reached = search
-            return (halvings < _MOST_HALVINGS) & ~settled & ~(reached >= value)
+            return (halvings < _MOST_HALVINGS) & ~is_last & ~(reached >= value)
 
         def halve(search: tuple) -> tuple:
             halvings = search[0] + 1
@@ -136,9 +136,9 @@ def maximise_in_box(
 
         halvings, reached = jax.lax.while_loop(goes_on, halve, (-1, jnp.full_like(value, -jnp.inf)))
         improved = reached >= value
-        following = jnp.where(settled | improved, trial(jnp.maximum(halvings, 0)), x)
+        following = jnp.where(is_last | improved, trial(jnp.maximum(halvings, 0)), x)
         done = ~improved | (steps >= most_steps)
-        return following, jnp.fmax(reached, value), curvature, settled & is_concave, steps + 1, done
+        return following, jnp.fmax(reached, value), curvature, is_last & is_concave, steps + 1, done
 
     first = start, jnp.zeros((), start.dtype), of_box, False, 1, False
     x, value, curvature, converged, _, _ = jax.lax.while_loop(

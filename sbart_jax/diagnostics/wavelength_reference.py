@@ -151,7 +151,7 @@ def uncorrected(shifts: TelluricShifts, expected: float | None = None) -> list[F
     displaced = np.flatnonzero(np.abs(offset) > threshold * shifts.total_error)
     exposures = [
         Subject(shifts.metas[i].file, shifts.metas[i].bjd, f"{offset[i]:+.0f} m/s")
-        for i in displaced
+        for i in displaced.tolist()
     ]
     if exposures:
         size = float(np.abs(offset[displaced]).max())

@@ -17,7 +17,7 @@ from ..support.findings import Finding, left_out
 from ..support.options import suggestion
 from ..support.settings import Settings
 from ..tables.storage import template_files
-from ..template import KINDS
+from ..template.kinds import KINDS
 from ..template.template import Template
 from .prepare.saved import inherited_settings, with_later_eras
 

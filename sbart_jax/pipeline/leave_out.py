@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.placement import Curve
 from ..core.smoothing import SmoothnessPrior, posterior
-from ..template import KINDS
+from ..template.kinds import KINDS
 from ..template.record import Member
 from .plan import Plan
 from .template_sums import contributions

@@ -12,7 +12,7 @@ from ..diagnostics.ccf import ccf_agrees
 from ..support.findings import Finding, note
 from ..support.statistics import weighted_mean
 from ..support.wording import inflect, plural
-from ..template import KINDS
+from ..template.kinds import KINDS
 from ..template.template import Template
 from .era import Era, NoUsableExposure
 from .first_pass import Frame, first_pass

@@ -9,7 +9,7 @@ from ..support.findings import Finding, note, subjects, warning
 from ..support.flags import FLAGS
 from ..support.statistics import weighted_mean
 from ..support.wording import plural, these
-from ..template import KINDS
+from ..template.kinds import KINDS
 from ..template.record import Member
 from ..template.template import Template
 from .era import Era, NoUsableExposure

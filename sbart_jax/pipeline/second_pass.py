@@ -24,7 +24,7 @@ from ..support.constants import log_factor
 from ..support.settings import parameters
 from ..support.spool import Spool
 from ..support.statistics import weighted_mean
-from ..template import KINDS
+from ..template.kinds import KINDS
 from .acceptance import half_window, is_weak
 from .batches import Loaded, corrected, stream, structure_of
 from .excerpts import fitted_order, shown_exposure, shown_order

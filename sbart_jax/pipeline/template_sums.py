@@ -11,8 +11,8 @@ import numpy as np
 from ..core.placement import Comparison, Selection, Spectrum
 from ..support.compute import unstack
 from ..support.constants import log_factor, velocity_of
-from ..template import KINDS
 from ..template.builder import Builder
+from ..template.kinds import KINDS
 from ..template.record import Member, compressed
 from .batches import Loaded, corrected, stream, structure_of
 from .era import Era, NoUsableExposure, ranked

@@ -25,7 +25,7 @@ from ..support.settings import Settings
 from ..support.version import code_fingerprint
 from ..tables.storage import REPORT, load_table, result_folder, stored_fingerprint
 from ..tables.survey_index import Outcome
-from ..template import KINDS
+from ..template.kinds import KINDS
 
 # These settings change no RV, or have their whole effect on which exposures are read, and how.
 _INERT = {

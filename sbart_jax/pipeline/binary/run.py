@@ -24,7 +24,7 @@ from ...support.flags import raised
 from ...tables.binary import SECOND_STAR, describe_binary, mass_ratio_of
 from ...tables.findings import finding_columns, flags_column, texts_of
 from ...tables.record import findings_of
-from ...template import KINDS
+from ...template.kinds import KINDS
 from ...template.template import Template
 from ..era import Era, NoUsableExposure, make_era
 from ..frame_check import check_frames

@@ -11,7 +11,7 @@ from ...spectra.astrometry.position import Astrometry
 from ...spectra.pixels import Pixels, best_snr
 from ...support.errors import InputError
 from ...support.findings import Finding, warning
-from ...template import KINDS
+from ...template.kinds import KINDS
 from ...template.line_width import line_width
 from ...template.recipe import Recipe, as_response
 from ...template.smooth import pixel_step

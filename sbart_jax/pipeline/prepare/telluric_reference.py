@@ -8,6 +8,7 @@ them, so that the template and the likelihoods are those of a stable instrument.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -227,7 +228,7 @@ def _measure_exposure(
     era: Era,
     index: int,
     pixels: Pixels,
-    star_at: Callable[[np.ndarray, np.ndarray, float], np.ndarray],
+    star_at: Callable[..., np.ndarray],
     rv: float,
     distorted: bool,
 ) -> _Measured | None:
@@ -245,9 +246,7 @@ def _measure_exposure(
     for _ in range(_ITERATIONS):
         pixels = correction.applied(uncorrected)
         grid = pixels.log_wavelength
-        fit = fit_exposure(
-            era, index, pixels, lambda rows, at, rv=rv: star_at(rows, at, rv), prior, state
-        )
+        fit = fit_exposure(era, index, pixels, partial(star_at, rv=rv), prior, state)
         transmission = [
             atmosphere.transmission(grid - log_factor(step), meta.berv, fit.state)
             for step in _STEPS

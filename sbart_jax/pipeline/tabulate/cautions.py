@@ -10,7 +10,7 @@ from ...inference.estimate import Estimate
 from ...support.constants import SPEED_OF_LIGHT
 from ...support.findings import Finding, note, subjects, warning
 from ...support.wording import inflect, listing, plural
-from ...template import KINDS
+from ...template.kinds import KINDS
 from ..second_pass import Measured
 
 _LEAST_BERV_SPAN = 8e3  # m/s, the minimum that the APERO pipeline requires of a template
