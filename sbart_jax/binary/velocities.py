@@ -12,6 +12,8 @@ from .wilson import WilsonLine
 
 _BLENDED = 0.5  # of the mean line width
 _POOLING = 8  # The series' excess scatter counts as this many segments of an exposure's own.
+# The model gives all pixels the same noise, but photon noise is lower on the flanks of deep lines.
+_LEAST_VARIANCE = 0.7  # of the Fisher matrix's
 _SIGNIFICANT = 5.0  # standard deviations
 _FOUND = 8.0  # standard deviations. A search over two velocities finds 5 or 6 in any spectrum.
 _WEAK = 0.6  # of the usual line depth. An unrelated spectrum can reach 0.4 by chance.
@@ -131,7 +133,7 @@ def _cost_of_exchange(fit: Disentangling, line: WilsonLine, exposure: int) -> fl
 
 
 def _covariance(fit: Disentangling, scores: np.ndarray) -> np.ndarray:
-    """Return the (exposures, 2, 2) covariance, enlarged where the segments scatter too much."""
+    """Return the (exposures, 2, 2) covariance, scaled to the scatter among the segments."""
     inverse, count = fit.covariance(), scores.shape[2]
     centre = np.eye(2 * count) if fit.model.known is not None else centring(inverse, 2)
     covariance = centre @ inverse @ centre.T
@@ -149,10 +151,12 @@ def _covariance(fit: Disentangling, scores: np.ndarray) -> np.ndarray:
     # One poor exposure must not widen the errors of the others.
     limit = 10 * np.maximum(np.median(ratio, axis=1, keepdims=True), 1)
     pooled = np.minimum(ratio, limit).mean(axis=1, keepdims=True)
-    # Less its own standard error, so that chance alone seldom widens any error.
-    pooled /= 1 + np.sqrt(2 / (freedom * count))
+    # Moved towards 1 by its own standard error, so that chance alone seldom changes any error.
+    margin = 1 + np.sqrt(2 / (freedom * count))
+    pooled = np.clip(1, pooled / margin, pooled * margin)
+    least = lacking * np.clip(pooled, _LEAST_VARIANCE, 1)
     factor = np.sqrt(
-        np.maximum((_POOLING * pooled + freedom * ratio) / (_POOLING + freedom), lacking)
+        np.maximum((_POOLING * pooled + freedom * ratio) / (_POOLING + freedom), least)
     )
     own = np.einsum("cndn->ncd", covariance.reshape(2, count, 2, count))
     return own * factor.T[:, :, None] * factor.T[:, None, :]
