@@ -135,8 +135,10 @@ def _second_star(
     if THIRD not in found.roles() and not is_stationary(wilson_line(found).fraction):
         velocities = np.vstack([velocities, np.zeros(len(spectra.berv))])
     fit = _only_significant(settle(converge(spectra, velocities, threshold, most_steps=1)))
-    is_real = _moves_as_a_binary(fit) and all(_is_better(fit, single) for single in singles)
-    return fit if is_real else None
+    rivals = (_refitted(replace(single, use=fit.use)) for single in singles)
+    return (
+        fit if _moves_as_a_binary(fit) and all(_is_better(fit, each) for each in rivals) else None
+    )
 
 
 def _moves_as_a_binary(fit: Disentangling) -> bool:
@@ -155,19 +157,29 @@ def _moves_as_a_binary(fit: Disentangling) -> bool:
     return bool(line.scatter < _MOST_SCATTER * line.fraction * np.ptp(separation))
 
 
+def _refitted(fit: Disentangling) -> Disentangling:
+    """Return a fit whose gaps and power spectra have settled at its present velocities."""
+    for _ in range(3):
+        fit = update_spectra(fill_gaps(fit))
+    return fit
+
+
 def _is_better(fit: Disentangling, simpler: Disentangling) -> bool:
-    """Return whether a fit's marginal likelihood is clearly above a simpler model's."""
-    simpler = replace(simpler, use=fit.use)
-    for _ in range(2):
-        simpler = update_spectra(fill_gaps(simpler))
-    gain = fit.model.log_evidence() - simpler.model.log_evidence()
+    """Return whether a fit's marginal likelihood is clearly above a simpler model's.
+
+    Each has filled the gaps in its own favour, so they are compared on both sets of data.
+    """
+    on_own = fit.model.log_evidence() - simpler.with_model(data=fit.model.data).model.log_evidence()
+    on_other = fit.with_model(data=simpler.model.data).model.log_evidence()
+    gain = (on_own + on_other - simpler.model.log_evidence()) / 2
     return gain > _LEAST_GAIN + _GAIN_PER_EXPOSURE * len(fit.spectra.berv)
 
 
 def _only_significant(fit: Disentangling) -> Disentangling:
+    fit = _refitted(fit)
     for role in (THIRD, OBSERVATORY):
-        if role in fit.roles() and not _is_better(fit, fit.without(role)):
-            fit = update_spectra(fit.without(role))
+        if role in fit.roles() and not _is_better(fit, simpler := _refitted(fit.without(role))):
+            fit = simpler
     return fit
 
 
