@@ -9,6 +9,7 @@ import numpy as np
 from .correlation import correlate, find_peaks, leave_one_out
 from .fit import (
     OBSERVATORY,
+    SECONDARY,
     THIRD,
     Disentangling,
     fill_gaps,
@@ -135,10 +136,17 @@ def _second_star(
     if THIRD not in found.roles() and not is_stationary(wilson_line(found).fraction):
         velocities = np.vstack([velocities, np.zeros(len(spectra.berv))])
     fit = _only_significant(settle(converge(spectra, velocities, threshold, most_steps=1)))
-    rivals = (_refitted(replace(single, use=fit.use)) for single in singles)
-    return (
-        fit if _moves_as_a_binary(fit) and all(_is_better(fit, each) for each in rivals) else None
-    )
+    # The gain that the secondary's own lines predict does not depend on how gaps were filled.
+    if not (_moves_as_a_binary(fit) and leave_one_out(fit).norm[1].sum() > _needed_gain(fit)):
+        return None
+    for rival in (fit.without(SECONDARY), *singles):
+        if not _is_better(fit, _refitted(replace(rival, use=fit.use))):
+            return None
+    return fit
+
+
+def _needed_gain(fit: Disentangling) -> float:
+    return _LEAST_GAIN + _GAIN_PER_EXPOSURE * len(fit.spectra.berv)
 
 
 def _moves_as_a_binary(fit: Disentangling) -> bool:
@@ -172,7 +180,7 @@ def _is_better(fit: Disentangling, simpler: Disentangling) -> bool:
     on_own = fit.model.log_evidence() - simpler.with_model(data=fit.model.data).model.log_evidence()
     on_other = fit.with_model(data=simpler.model.data).model.log_evidence()
     gain = (on_own + on_other - simpler.model.log_evidence()) / 2
-    return gain > _LEAST_GAIN + _GAIN_PER_EXPOSURE * len(fit.spectra.berv)
+    return gain > _needed_gain(fit)
 
 
 def _only_significant(fit: Disentangling) -> Disentangling:

@@ -50,9 +50,11 @@ class Disentangling:
         return [PRIMARY, SECONDARY][: self.model.stars] + names
 
     def without(self, role: str) -> "Disentangling":
-        """Return the fit without one of the components that do not move."""
+        """Return the fit without one of its components, other than the primary."""
         kept = np.array(self.roles()) != role
         spectra = replace(self.model.spectra, power=self.model.spectra.power[kept])
+        if role == SECONDARY:
+            spectra = replace(spectra, copy=None)
         return self.with_model(velocities=self.model.velocities[kept], spectra=spectra)
 
     def with_model(self, **changes: object) -> "Disentangling":

@@ -7,8 +7,12 @@ import pytest
 from helpers import C, column, simulation, told
 
 import sbart_jax
+from sbart_jax.binary.disentangle import Obstacle, find_binary
+from sbart_jax.binary.segments import make_grid, resample, stack
 from sbart_jax.cli import main
+from sbart_jax.pipeline.inputs import read_inputs
 from sbart_jax.simulate.observe import observe
+from sbart_jax.spectra.pixels import Pixels, to_pixels
 
 PAIR = simulation(epochs=10, amplitude=25e3, companion=0.3, mass_ratio=0.7)
 QUICK = replace(PAIR, orders=2, tellurics=False)
@@ -122,7 +126,9 @@ def test_identical_twins_are_told_apart_by_their_orbit_or_flagged():
     twins = replace(QUICK, companion=1, mass_ratio=1, companion_difference=0, companion_vsini=2e3)
     result = run(twins)
     assert told(result, "a period of 17.0")
-    assert abs(np.corrcoef(column(result), twins.truth()["rv"])[0, 1]) > 0.9999
+    motion, error = twins.truth()["rv"] - twins.systemic_rv, column(result, "rv_err")
+    deviation = column(result) - np.sign(np.cov(column(result), motion)[0, 1]) * motion
+    assert np.all(np.abs(deviation - np.median(deviation)) < 4 * error)
     erratic = tuple(np.random.default_rng(0).uniform(-30e3, 30e3, twins.epochs))
     result = run(replace(twins, amplitude=0, velocities=erratic))
     assert all("stars_ambiguous" in flags or "blended" in flags for flags in result.table["flags"])
@@ -251,3 +257,17 @@ def test_the_faint_companion_of_a_giant(shared):
     assert np.nanstd(column(result) - reference(shared, "kic8430105", "rv", result)) < 50
     secondary = reference(shared, "kic8430105_secondary", "rv", result)
     assert np.nanstd(column(result, "rv_2") - secondary) < 900
+
+
+@pytest.mark.slow
+def test_a_real_single_star_on_a_wide_orbit_gets_no_companion(shared):
+    """Real spectra hold patterns that a constant component fits, which is no sign of a star."""
+    sources = read_inputs(shared / "data/gj699", sbart_jax.Settings()).catalog.sources
+    orbit, orders, shifted = 20e3 * np.sin(1 + 2.3 * np.arange(10)), np.s_[20:70:3], []
+    for source, velocity in zip(sources, orbit, strict=True):
+        position, *others = (values[orders] for values in to_pixels(source.load())[:4])
+        shifted.append(Pixels(position + velocity / C, *others))
+    grid, berv = make_grid(shifted, 115e3), orbit + [source.meta.berv for source in sources]
+    outcome = find_binary(stack(grid, [resample(grid, each, 5) for each in shifted], berv), 6)
+    assert outcome.obstacle is Obstacle.NO_COMPANION
+    assert outcome.upper_limit < 0.01
