@@ -82,20 +82,25 @@ def measure_velocities(fit: Disentangling, line: WilsonLine) -> BinaryVelocities
 
     peaks = find_peaks(fit, sums, line)
     away = peaks.velocities - rv[..., None]
-    is_exchange = np.abs(peaks.velocities - rv[::-1, :, None]).max(axis=0) < width / 2
-    is_here = np.abs(away).max(axis=0) < width / 4
+    distance = np.abs(away).max(axis=0)
+    from_exchange = np.abs(peaks.velocities - rv[::-1, :, None]).max(axis=0)
+    is_exchange = from_exchange < np.minimum(distance, width / 2)
+    is_here = (distance < width / 4) & ~is_exchange
     here, exchanged = (
         np.where(m, peaks.height, -np.inf).max(axis=1) for m in (is_here, is_exchange)
     )
     needed = _DECISIVE + _DECISIVE_PER_SNR * np.sqrt(2 * sums.norm.min(axis=0))
-    margin = here - exchanged
+    margin = here - np.nan_to_num(exchanged, neginf=-1e30)
     if model.known is None:
         for exposure in np.flatnonzero(~blended & (margin < _WORTH_A_REFIT * needed)).tolist():
             margin[exposure] = min(margin[exposure], _cost_of_exchange(fit, line, exposure))
     if (margin < needed)[~blended].sum() > _TWINS * (~blended).sum():
         needed *= _WORTH_A_REFIT  # The templates themselves rest on the doubtful assignments.
+    # Blended twins are not flagged as ambiguous, so their errors must cover the exchange.
+    exchange = (rv[::-1] - rv) * (blended & (margin < needed))
+    covariance += np.einsum("cn,dn->ncd", exchange, exchange) / 2
     # Any other peak that is nearly as high widens the errors by its probability.
-    away *= ~is_here & (~is_exchange | blended[:, None])
+    away *= ~is_here & ~is_exchange
     covariance += np.einsum("np,cnp,dnp->ncd", softmax(peaks.height, axis=1), away, away)
 
     total, each, each_err = _line_depths(fit, sums)
