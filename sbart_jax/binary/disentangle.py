@@ -175,12 +175,15 @@ def _refitted(fit: Disentangling) -> Disentangling:
 def _is_better(fit: Disentangling, simpler: Disentangling) -> bool:
     """Return whether a fit's marginal likelihood is clearly above a simpler model's.
 
-    Each has filled the gaps in its own favour, so they are compared on both sets of data.
+    Each model has filled the gaps in its own favour. That can hide a faint component, so the two
+    are also compared on each other's data. This second test alone would fail for a bright one,
+    because the simpler model then fills the gaps with lines in the wrong places.
     """
-    on_own = fit.model.log_evidence() - simpler.with_model(data=fit.model.data).model.log_evidence()
-    on_other = fit.with_model(data=simpler.model.data).model.log_evidence()
-    gain = (on_own + on_other - simpler.model.log_evidence()) / 2
-    return gain > _needed_gain(fit)
+    own_gain = fit.model.log_evidence() - simpler.model.log_evidence()
+    fit_on_other = fit.with_model(data=simpler.model.data).model.log_evidence()
+    simpler_on_other = simpler.with_model(data=fit.model.data).model.log_evidence()
+    crossed_gain = (own_gain + fit_on_other - simpler_on_other) / 2
+    return max(own_gain, crossed_gain) > _needed_gain(fit)
 
 
 def _only_significant(fit: Disentangling) -> Disentangling:

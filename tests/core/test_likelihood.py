@@ -305,7 +305,7 @@ def test_solver_survives_where_plain_newton_diverges():
 
 
 def test_float32_is_refused_with_the_remedy():
-    with pytest.raises(TypeError, match="float64 from the start"):
+    with pytest.raises(TypeError, match="Create it as float64"):
         log_likelihood(toy(0), np.float32(START))
     with jax.enable_x64(False), pytest.raises(TypeError, match="jax_enable_x64"):
         log_likelihood(toy(0), START)

@@ -35,7 +35,7 @@ def test_the_prior_is_uniform_over_the_window_and_replaceable(likelihoods):
     assert own - plain == pytest.approx(-np.log(8 * np.pi) / 2)
     through_numpyro = log_density(numpyro_model, (likelihood, priors), {}, {"rv": rv})[0]
     assert through_numpyro == pytest.approx(float(own), abs=1e-6)
-    with pytest.raises(InputError, match="unknown parameter 'vsini'"):
+    with pytest.raises(InputError, match="no parameter 'vsini'"):
         log_posterior({"rv": rv, "vsini": 1.0}, likelihood)
 
 

@@ -83,7 +83,7 @@ def test_the_airmass_cut_and_its_fallback(exposures):
     airmasses = [1.7, 1.8, 1.9, 2.0, 2.1, 2.9]
     high = sbart_jax.run([replace(e, airmass=a) for e, a in zip(exposures, airmasses, strict=True)])
     assert list(high.table["in_template"]) == [1, 1, 1, 1, 1, 0]
-    assert told(high, "0 of 6 exposures lie below airmass 1.5")
+    assert told(high, "0 of the 6 exposures lie below the template's airmass limit of 1.5")
 
 
 def test_warnings_of_few_exposures_and_little_berv(exposures, clean):
@@ -127,8 +127,8 @@ def test_the_papers_template_understates_errors_on_a_faint_night():
 
 def test_a_mean_template_that_understates_errors_says_so(exposures):
     faint = simulation(snr=10).exposures()
-    assert told(sbart_jax.run(faint, template="mean"), "errors are too small")
-    assert not told(sbart_jax.run(exposures, template="mean"), "errors are too small")
+    assert told(sbart_jax.run(faint, template="mean"), "rv_err is too small")
+    assert not told(sbart_jax.run(exposures, template="mean"), "rv_err is too small")
 
 
 def test_errors_reach_the_photon_limit():
