@@ -21,7 +21,9 @@ def test_a_true_shift_moves_no_score(exposures):
         replace(e, wavelength=e.wavelength * (1 + shift / C), ccf_rv=e.ccf_rv + shift)
         for e, shift in zip(exposures, shifts, strict=True)
     ]
-    before, after = map(sbart_jax.run, (exposures, moved))
+    # The telluric lines have moved too, which by default would be corrected as a drift.
+    before = sbart_jax.run(exposures)
+    after = sbart_jax.run(moved, wavelength_reference="instrument")
     assert np.ptp(column(after) - column(before) - shifts) < 1
     assert np.abs((scores_of(after) - scores_of(before)) / scores_of(before, "_err")).max() < 0.2
 
