@@ -92,7 +92,7 @@ def test_a_transit_night_follows_the_ccf(shared, template, trend):
     assert np.ptp(column(result)) > 80
     assert difference.std() < 2.5
     assert trend[0] < np.polyfit(24 * centred(peers["bjd"]), difference, 1)[0] < trend[1]
-    assert told(result, "below airmass 1.5")
+    assert told(result, "airmass limit of 1.5")
     if template == "smooth":
         assert np.std(np.diff(column(result, "water"))) < 0.05 * np.median(column(result, "water"))
 
