@@ -139,8 +139,11 @@ def _second_star(
     # The gain that the secondary's own lines predict does not depend on how gaps were filled.
     if not (_moves_as_a_binary(fit) and leave_one_out(fit).norm[1].sum() > _needed_gain(fit)):
         return None
+    # A spectrum that shares no lines with the primary's could be any residual, and gets no benefit
+    # from the filled gaps.
+    shares_lines = resemblance(fit, 1).is_significant
     for rival in (fit.without(SECONDARY), *singles):
-        if not _is_better(fit, _refitted(replace(rival, use=fit.use))):
+        if not _is_better(fit, _refitted(replace(rival, use=fit.use)), also_crossed=shares_lines):
             return None
     return fit
 
@@ -172,18 +175,19 @@ def _refitted(fit: Disentangling) -> Disentangling:
     return fit
 
 
-def _is_better(fit: Disentangling, simpler: Disentangling) -> bool:
+def _is_better(fit: Disentangling, simpler: Disentangling, *, also_crossed: bool = True) -> bool:
     """Return whether a fit's marginal likelihood is clearly above a simpler model's.
 
-    Each model has filled the gaps in its own favour. That can hide a faint component, so the two
-    are also compared on each other's data. This second test alone would fail for a bright one,
-    because the simpler model then fills the gaps with lines in the wrong places.
+    Each model has filled the gaps in its own favour, which can hide a faint component. With
+    `also_crossed`, it is therefore enough to win when each is also judged on the other's data. That
+    test alone would fail for a bright component, whose absence fills the gaps with wrong lines.
     """
-    own_gain = fit.model.log_evidence() - simpler.model.log_evidence()
-    fit_on_other = fit.with_model(data=simpler.model.data).model.log_evidence()
-    simpler_on_other = simpler.with_model(data=fit.model.data).model.log_evidence()
-    crossed_gain = (own_gain + fit_on_other - simpler_on_other) / 2
-    return max(own_gain, crossed_gain) > _needed_gain(fit)
+    gain = fit.model.log_evidence() - simpler.model.log_evidence()
+    if also_crossed:
+        fit_on_other = fit.with_model(data=simpler.model.data).model.log_evidence()
+        simpler_on_other = simpler.with_model(data=fit.model.data).model.log_evidence()
+        gain = max(gain, (gain + fit_on_other - simpler_on_other) / 2)
+    return gain > _needed_gain(fit)
 
 
 def _only_significant(fit: Disentangling) -> Disentangling:

@@ -184,7 +184,7 @@ def test_other_failures_of_a_device_are_not_retried(monkeypatch):
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
 def test_a_missing_device_is_an_input_error(exposures):
-    with pytest.raises(InputError, match="--device gpu: JAX finds none"):
+    with pytest.raises(InputError, match="--device gpu: JAX finds no such device"):
         sbart_jax.run(exposures, device="gpu")
 
 
