@@ -75,7 +75,7 @@ def _with_model(
         "order": np.full(len(flux), order),
         "wavelength": np.exp(at_rest),
         "flux": np.where(good, flux, np.nan),
-        "template": np.where(is_known, np.asarray(found.model, float), np.nan),
+        "template": np.where(is_known, np.asarray(found.model, float)[0], np.nan),
         "mask": np.select(masked, ["bad", "stellar", "telluric"], ""),
     }
 

@@ -53,7 +53,7 @@ class Measurement(NamedTuple):
         shapes: The products with the line-shape basis functions.
         lines: The RVs of single lines, if they were asked for.
         columns: Further values for the exposure's row of rvs.csv.
-        model: The fitted model of one order, for the one exposure that the report plots.
+        model: The (1, pixels) fitted model of one order, if the report plots this exposure.
         kept: What the estimator keeps of the likelihood.
     """
 
@@ -79,7 +79,7 @@ class Measurement(NamedTuple):
     shapes: Any = None
     lines: Lines | None = None
     columns: Mapping[str, float] = MappingProxyType({})
-    model: np.ndarray | None = None
+    model: Any = None
     kept: Any = None
 
     @property

@@ -48,8 +48,11 @@ def screened_second_pass(plan: Plan, keep: Keep, rate: float) -> tuple[Measured,
     measured, diagnosis = measure_without(excluded)
 
     faulty = _faulty_members(plan, measured, diagnosis.inputs, diagnosis.findings)
-    if faulty and could_move_others(measured, faulty ^ excluded):
-        excluded = faulty
+    if could_move_others(measured, faulty - excluded):
+        # A member that resembles an excluded exposure can hide that exposure's fault. So the first
+        # choice stands too, unless the two together would take most of the template.
+        is_minority = 2 * len(faulty | excluded) < plan.template.n_exposures
+        excluded = faulty | excluded if is_minority else faulty
         measured, diagnosis = measure_without(excluded)
     if not excluded & {*diagnosis.unreliable} and could_move_others(measured, excluded):
         # The template of the others shows no fault in these exposures, so they go back in.

@@ -157,8 +157,8 @@ class _SecondPass:
             models = compute.call(fitted_order, fit.posterior.likelihood, *fitted)
 
         measurements = []
-        for row, on_host in enumerate(unstack((*sums, lines, models), count)):
-            shapes, in_bands, own_lines, model = on_host
+        for row, on_host in enumerate(unstack((*sums, lines), count)):
+            shapes, in_bands, own_lines = on_host
             index, found = loaded.indices[row], fit.measurements[row]
             air, meta = self.plan.alignments[index].air, self.era.metas[index]
             columns = line_indices(where[row], in_bands)
@@ -172,7 +172,7 @@ class _SecondPass:
                 shapes=shapes,
                 columns=columns,
                 flags=self._flags(index, found),
-                model=model if index == self.shown else None,
+                model=compute.row(models, row) if index == self.shown else None,
             )
             measurements.append(found)
         return measurements
