@@ -79,6 +79,7 @@ def prepare_era(
         finding = fallback_note(era, priors.ABSENT)._replace(
             kind="tellurics_absent",
             summary=f"No telluric lines were fitted or masked, because {priors.ABSENT}.",
+            action="",
         )
         return described(era, "none", astrometry), [finding]
     return fitted.era, []
