@@ -209,8 +209,10 @@ def _unless_out_of_memory(on_devices: Callable[[], Any], on_host: Callable[[], A
 
 
 def unstack(batch: Any, count: int) -> list[Any]:
-    """The first `count` exposures of a batch, as pytrees of NumPy arrays. It waits for them."""
+    """Wait for a batch, and return its first `count` exposures as pytrees of NumPy arrays."""
     leaves, structure = jax.tree.flatten(jax.device_get(batch))
+    # On a CPU these share XLA's buffers. A small one that is kept would fragment the heap.
+    leaves = [np.array(leaf) if np.size(leaf) < _SMALL else leaf for leaf in leaves]
     return [
         jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(count)
     ]
