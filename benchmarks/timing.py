@@ -115,13 +115,17 @@ class Command:
 
     def __init__(self, source, work, flags):
         self.source, self.work, self.flags, self.cache = source, work, flags, work / "cache"
+        self.environment = {
+            "PYTHONPATH": str(source),
+            "JAX_COMPILATION_CACHE_DIR": str(self.cache),
+            "PYTHONDONTWRITEBYTECODE": "",  # An installed package has its bytecode.
+        }
         work.mkdir()
 
     def __call__(self, *arguments, program=("-m", "sbart_jax"), verb="run"):
         return cost(
             sys.executable, *program, verb, *arguments, *self.flags,
-            "--out", self.work / verb, "--overwrite", cwd=self.source,
-            PYTHONPATH=str(self.source), JAX_COMPILATION_CACHE_DIR=str(self.cache),
+            "--out", self.work / verb, "--overwrite", cwd=self.source, **self.environment,
         )  # fmt: skip
 
     def cold(self, *arguments, **options):
@@ -135,8 +139,7 @@ class Command:
             "-c",
             f"from sbart_jax.cli.process import tune_process; tune_process(); {code}",
             cwd=self.source,
-            PYTHONPATH=str(self.source),
-            JAX_COMPILATION_CACHE_DIR=str(self.cache),
+            **self.environment,
         )
 
     def clocked(self, kind, *arguments):
