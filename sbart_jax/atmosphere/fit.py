@@ -32,6 +32,7 @@ _LIMITS = TelluricParameters(
     log_exponent=(np.log(1.2), np.log(6)),
 )
 _SHIFT = TelluricParameters._fields.index("shift")
+_IS_COLUMN = np.isin(TelluricParameters._fields, ["water", "dry"])
 _SATURATED = 0.4  # Deeper absorption is masked in the correction, so its misfit does not count.
 _ALONG = np.linspace(-1, 1, SLOTS)
 
@@ -104,6 +105,9 @@ def fit_tellurics(
     """
     good, star, star_slope = _star_terms(cutout, star)
     lowest, highest = np.transpose(_LIMITS)
+    # Each step is solved twice: under the prior, and with the shift set free.
+    is_freed = np.outer([False, True], np.arange(len(lowest)) == _SHIFT)
+    spreads = jnp.where(is_freed, WIDE_SHIFT_PRIOR, prior.spread)
 
     def advance(last: _Iteration) -> _Iteration:
         state = last.state
@@ -112,16 +116,17 @@ def fit_tellurics(
         model = star * (1 - absorbed)
         weight, level = _robust_weights(cutout, good, model, absorbed)
         residual = cutout.flux / level - model
-        continuum = jnp.stack([model, _ALONG * model])
-        star_shift_and_residual = jnp.stack([star_slope * (1 - absorbed), residual])
-        rows = jnp.concatenate([continuum, -star * derivatives, star_shift_and_residual])
-        products = jnp.einsum("iws,jws->wij", rows * (weight * level**2), rows)
-        normal = eliminated(products, 2)[0][:, 2:, 2:].sum(axis=0) / _PIXELS_IN_ELEMENT
-        step, errors = _step(normal, state - prior.mean, prior.spread)
-        wide = jnp.asarray(prior.spread).at[_SHIFT].set(WIDE_SHIFT_PRIOR)
-        free_step, free_errors = _step(normal, state - prior.mean, wide)
+        continuum = jnp.stack([model, _ALONG * model], axis=1)
+        star_shift_and_residual = jnp.stack([star_slope * (1 - absorbed), residual], axis=1)
+        by_state = jnp.moveaxis(-star * derivatives, 0, 1)
+        rows = jnp.concatenate([continuum, by_state, star_shift_and_residual], axis=1)
+        rows *= (jnp.sqrt(weight) * level)[:, None]
+        normal = eliminated(rows @ rows.mT, 2)[0][:, 2:, 2:].sum(axis=0) / _PIXELS_IN_ELEMENT
+        (step, free_step), (errors, free_errors) = jax.vmap(_step, (None, None, 0))(
+            normal, state - prior.mean, spreads
+        )
         # Absorption saturates, so a step down from too much of a gas overshoots.
-        step = step.at[:2].max(-0.75 * state[:2])
+        step = jnp.where(_IS_COLUMN, jnp.maximum(step, -0.75 * state), step)
         step = jnp.clip(state + step, lowest, highest) - state
         change = jnp.tensordot(step, derivatives, 1)
         return _Iteration(
@@ -150,7 +155,7 @@ def fit_tellurics(
         advance,
         first,
     )
-    unsaturated = good & (last.absorbed < _SATURATED)
+    unsaturated = good * (last.absorbed < _SATURATED)
     misfit, misfit_err = _misfit(last.residual, last.variance, star * last.absorbed, unsaturated)
     return TelluricFit(
         state=last.state,
@@ -163,18 +168,19 @@ def fit_tellurics(
     )
 
 
-def _star_terms(cutout: Cutout, star: OnSlots) -> tuple[Array, OnSlots, OnSlots]:
-    """Return the slots to use, the star scaled to a mean of 1, and its slope per pixel."""
-    slope = jnp.asarray(jnp.gradient(star, axis=1))
+def _star_terms(cutout: Cutout, star: OnSlots) -> tuple[OnSlots, OnSlots, OnSlots]:
+    """Return 1 in the slots to use, the star scaled to a mean of 1, and its slope per pixel."""
+    left, right = np.clip(np.arange(SLOTS) + [[-1], [1]], 0, SLOTS - 1)
+    slope = (star[:, right] - star[:, left]) / (right - left)
     good = cutout.good & jnp.isfinite(star + slope)
-    star, slope = jnp.where(good, star, 0), jnp.where(good, slope, 0)
+    star, slope, good = (jnp.where(good, values, 0.0) for values in (star, slope, 1.0))
     level = star.sum(axis=1, keepdims=True) / jnp.maximum(good.sum(axis=1, keepdims=True), 1)
     scale = 1 / jnp.where(level > 0, level, jnp.inf)
-    return jnp.logical_and(good, level > 0), star * scale, slope * scale
+    return good * (level > 0), star * scale, slope * scale
 
 
 def _robust_weights(
-    cutout: Cutout, good: Array, model: OnSlots, absorbed: OnSlots
+    cutout: Cutout, good: OnSlots, model: OnSlots, absorbed: OnSlots
 ) -> tuple[OnSlots, OnSlots]:
     """Return weights that follow each window's scatter and fall for outliers, and the continuum."""
     variance = cutout.variance + (_LINE_ERROR * absorbed) ** 2
@@ -212,7 +218,7 @@ def _step(normal: Float[Array, "rows rows"], offset: State, spread: State) -> tu
 
 
 def _misfit(
-    residual: OnSlots, variance: OnSlots, depth: OnSlots, use: Array
+    residual: OnSlots, variance: OnSlots, depth: OnSlots, use: OnSlots
 ) -> tuple[Array, Array]:
     """Return the misfit and its error, from the slope of residual² against depth².
 

@@ -3,10 +3,12 @@
 A = exp(−water · τ_H₂O − dry · τ_dry), convolved with the LSF
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -44,6 +46,8 @@ class TelluricParameters(NamedTuple):
 
 State = Float[Values, f"{len(TelluricParameters._fields)}"]
 Tables = Float[Values, "8 blocks points"]
+_GAS_PARAMETERS = TelluricParameters._fields.index("shift")  # The rest belong to the LSF.
+_LEAST_DEPTH = -1  # Extrapolating the tables can give a negative depth, which must not overflow.
 
 
 def _mixture(pressure: Scalar, warming: Scalar) -> Float[Array, "4"]:
@@ -70,15 +74,15 @@ def lsf_of(state: State) -> absorption.Profile:
     return absorption.line_spread_function(width, exponent, parameters.shift)
 
 
-def _absorbed(tables: Tables, state: State) -> Float[Array, " grid"]:
-    state = state.astype(tables.dtype)
-    depth = sum(weight * table for weight, table in zip(table_weights(state), tables, strict=True))
-    return absorption.absorbed(jnp.maximum(depth, -1), lsf_of(state))
+def _depths(tables: Tables, weights: Float[Array, "*rows 8"]) -> Float[Array, "*rows blocks points"]:
+    weights = weights.astype(tables.dtype)[..., None, None]
+    return sum(weights[..., k, :, :] * tables[k] for k in range(len(tables)))
 
 
 def transmittance(tables: Tables, state: State, log_wavelength: ByPixel, origin: Scalar) -> ByPixel:
     """Return the transmission at each pixel. The tables begin at `origin` in the pixels' frame."""
-    values = _absorbed(tables, state)
+    depth = jnp.maximum(_depths(tables, table_weights(state)), _LEAST_DEPTH)
+    values = absorption.absorbed(depth, lsf_of(state.astype(tables.dtype)))
     return map_orders(
         lambda row: 1 - absorption.sample(values, (row - origin) / STEP), log_wavelength
     )
@@ -88,9 +92,24 @@ def absorption_and_derivatives(
     tables: Tables, state: State, position: Float[Values, "windows slots"]
 ) -> Float[Array, "terms windows slots"]:
     """Return 1 − transmission at positions on the tables' grid, and then its Jacobian."""
-    state = state.astype(tables.dtype)
-    values, linear = jax.linearize(lambda at: _absorbed(tables, at), state)
+    gases, instrument = jnp.split(state.astype(tables.dtype), [_GAS_PARAMETERS])
+    weights = _with_derivatives(lambda at: table_weights(jnp.concatenate([at, instrument])), gases)
+    lsfs = _with_derivatives(lambda at: lsf_of(jnp.concatenate([gases, at])), instrument)
+    depths = _depths(tables, weights)
+    transmitted = jnp.exp(-jnp.maximum(depths[0], _LEAST_DEPTH))
+    by_gases = (depths[0] > _LEAST_DEPTH) * transmitted * depths
+    is_value = np.arange(len(depths))[:, None, None] == 0
+    before_lsf = jnp.where(is_value, 1 - transmitted, by_gases)
     terms = jnp.concatenate(
-        [values[None], jax.vmap(linear)(jnp.eye(len(state), dtype=state.dtype))]
+        [
+            jax.vmap(absorption.convolved, (0, None))(before_lsf, lsfs[0]),
+            jax.vmap(absorption.convolved, (None, 0))(before_lsf[0], lsfs[1:]),
+        ]
     )
     return map_orders(lambda term: absorption.sample(term, position), terms)
+
+
+def _with_derivatives(function: Callable[[Array], Array], at: Array) -> Array:
+    """Return a function's value as the first row, and its derivative by each argument below."""
+    jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(at)
+    return jnp.concatenate([value[None], jacobian.T])

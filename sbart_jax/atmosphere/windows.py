@@ -94,15 +94,17 @@ def _candidates(
 def cut(spectrum: Spectrum, windows: Windows, origin: Scalar) -> Cutout:
     """Return the pixels around each window's centre. The tables begin at the ln λ `origin`."""
     middles = origin + STEP * STRIDE * (windows.block + 0.5)
-    centre = (spectrum.log_wavelength[windows.order] < middles[:, None]).sum(axis=1)
-    column = centre[:, None] + jnp.arange(SLOTS) - SLOTS // 2
-    at = windows.order[:, None], column.clip(0, spectrum.flux.shape[1] - 1)
-    log_wavelength, flux, error, use = (values[at] for values in spectrum)
+    is_before = spectrum.log_wavelength[windows.order] < middles[:, None]
+    # Sums of floats compile faster than sums of integers.
+    centre = is_before.sum(axis=1, dtype=float).astype(int)
+    column, pixels = centre[:, None] + np.arange(SLOTS) - SLOTS // 2, spectrum.flux.shape[1]
+    at = pixels * windows.order[:, None] + column.clip(0, pixels - 1)
+    log_wavelength, flux, error, use = (jnp.take(values, at, mode="clip") for values in spectrum)
     inside = (log_wavelength - origin) / STEP - STRIDE * windows.block[:, None]
-    good = use & (at[1] == column) & (inside >= 1) & (inside < STRIDE - 2)
+    good = use & (column >= 0) & (column < pixels) & (inside >= 1) & (inside < STRIDE - 2)
     good &= windows.block[:, None] >= 0
     flux, error = (good * values.astype(float) for values in (flux, error))
-    count = jnp.maximum(good.sum(axis=1, keepdims=True), 1)
+    count = jnp.maximum(good.sum(axis=1, keepdims=True, dtype=float), 1)
     level = flux.sum(axis=1, keepdims=True) / count
     has_light = level > 3 * error.sum(axis=1, keepdims=True) / count**1.5
     level, good = jnp.where(has_light, level, 1), good & has_light

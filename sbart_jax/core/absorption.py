@@ -36,13 +36,20 @@ def line_spread_function(width: Number, exponent: Number, shift: Number) -> Prof
 def absorbed(depth: Blocks, profile: Profile) -> Float[Array, " points"]:
     """Return 1 − transmission for the inner parts of the blocks, laid end to end.
 
-    The convolution follows the exponential, because saturated lines would otherwise be wrong. It
-    is done as a product with a banded matrix, which is faster than a Fourier transform.
+    The convolution follows the exponential, because saturated lines would otherwise be wrong.
+    """
+    return convolved(1 - jnp.exp(-depth), profile)
+
+
+def convolved(blocks: Blocks, profile: Profile) -> Float[Array, " points"]:
+    """Convolve each block with the LSF, and lay the inner parts of the blocks end to end.
+
+    This is done as a product with a banded matrix, which is faster than a Fourier transform.
     """
     run = 2 * MARGIN
     lag = run + np.arange(run) - np.arange(2 * run)[:, None]
     matrix = jnp.pad(profile, run)[lag + run]
-    runs = (1 - jnp.exp(-depth)).reshape(len(depth), -1, run)
+    runs = blocks.reshape(len(blocks), -1, run)
     halves = zip((runs[:, :-1], runs[:, 1:]), jnp.split(matrix, 2), strict=True)
     first, second = (jnp.matmul(*pair, precision=jax.lax.Precision.HIGHEST) for pair in halves)
     return (first + second).ravel()

@@ -20,18 +20,18 @@ def eliminated(
 
     For a Gram matrix, the later rows then hold the Gram matrix of the other columns' residuals.
     """
-    first = jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    original = matrix
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, log_determinant = state
-        independent = matrix[..., k, k] > _DEPENDENT * first[..., k]
+        independent = matrix[..., k, k] > _DEPENDENT * original[..., k, k]
         pivot = jnp.where(independent, matrix[..., k, k], 1)
         row = (independent / pivot)[..., None, None] * matrix[..., k, None, :]
         rest = matrix - matrix[..., :, k, None] * row
         own = jnp.arange(matrix.shape[-2])[:, None] == k
         return jnp.where(own, row, rest), log_determinant + jnp.log(pivot)
 
-    state = matrix, jnp.zeros_like(first[..., 0])
+    state = matrix, jnp.zeros_like(matrix[..., 0, 0])
     return jax.lax.fori_loop(0, pivots, eliminate, state, unroll=pivots <= 2)
 
 

@@ -8,14 +8,16 @@ RV. The same matrices give the RV and the line width of each order.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from ..support.constants import SPEED_OF_LIGHT
 from .arrays import Scalar, Values
-from .elimination import eliminated, least_squares
+from .blocks import sums
+from .elimination import eliminated
 from .forward import map_predictions
-from .likelihood import Likelihood, continuum_columns, gram, knot_shift
+from .likelihood import Likelihood, continuum_columns, gram
 from .prediction import Prediction
 
 OfOrders = Float[Any, " orders"]  # made on a device, and read on the host
@@ -24,8 +26,8 @@ OfOrders = Float[Any, " orders"]  # made on a device, and read on the host
 class Expansion(NamedTuple):
     """Each order's weighted Gram matrix, with the star at `velocity` m/s.
 
-    The rows are the continuum's columns T, zT, …, then their first and their second derivatives by
-    the position in knots, and last the residual.
+    The rows are the continuum's columns A₀ = (T, zT, …), then their first and second derivatives
+    A₁ and A₂ by the position in knots, and last the residual r.
     """
 
     products: Float[Values, "orders rows rows"]
@@ -75,41 +77,79 @@ def empty_expansion(likelihood: Likelihood) -> Expansion:
     return Expansion(jnp.zeros((orders, rows, rows)), jnp.asarray(likelihood.start))
 
 
-def expanded_log_likelihood(likelihood: Likelihood, about: Expansion, velocity: Scalar) -> Scalar:
-    """Return the log-likelihood at a `velocity` (m/s) near the expansion's, up to a constant."""
-    continuum = likelihood.orders.continuum.astype(jnp.float64)
-    orders, terms = continuum.shape
-    further = knot_shift(likelihood, velocity) - knot_shift(likelihood, about.velocity)
-    powers = jnp.stack([jnp.ones_like(further), -further, further**2 / 2])
-    moved = jnp.pad(jnp.kron(powers, jnp.eye(terms)), ((0, 0), (0, 1)))
-    residual = jnp.matmul(-continuum, moved.at[:, :terms].set(0)).at[:, -1].set(1)
-    rows = jnp.concatenate([jnp.broadcast_to(moved, (orders, *moved.shape)), residual[:, None]], 1)
-    _, chi2, log_determinant = least_squares(rows @ about.products @ rows.mT)
-    return -(chi2 + log_determinant).sum() / 2
+def likelihood_derivatives(likelihood: Likelihood, about: Expansion) -> tuple[Scalar, Scalar]:
+    """Return the first two derivatives of the log-likelihood by the RV, at the expansion's RV.
+
+    After a shift of δ knots the design matrix is A = A₀ − δ A₁ + δ² A₂ / 2. With the continuum
+    marginalised, −2 ln P = χ² + ln det N, where N = AᵀA. At δ = 0:
+
+        (χ²)′ / 2 = uᵀβ                 (χ²)″ / 2 = βᵀRβ + 2 uᵀX₁β − uᵀN⁻¹u − wᵀβ
+        (ln det N)′ / 2 = −tr X₁        (ln det N)″ / 2 = tr(N⁻¹R + X₂ − X₁²)
+
+    Here β is the best continuum, and Xₖ = N⁻¹A₀ᵀAₖ. R = A₁ᵀA₁, u = A₁ᵀr and w = A₂ᵀr are taken
+    after the continuum has been projected out.
+    """
+    terms = likelihood.orders.continuum.shape[1]
+    own, first, second, residual = _rows(terms)
+    solved = _without_continuum(about, terms)
+    beta = likelihood.orders.continuum + solved[:, own, residual]
+    x_1, x_2, n_inverse = solved[:, own, first], solved[:, own, second], solved[:, own, -terms:]
+    r, u, w = solved[:, first, first], solved[:, first, residual], solved[:, second, residual]
+
+    def outer(left: Array, right: Array) -> Array:
+        return left[:, :, None] * right[:, None, :]
+
+    # Each trace and quadratic form is written as a sum over two indices.
+    identity = np.eye(terms)
+    slope = identity * (x_1 - outer(u, beta))
+    curvature = (
+        r * (outer(beta, beta) + n_inverse)
+        + x_1 * (2 * outer(u, beta) - x_1.mT)
+        - n_inverse * outer(u, u)
+        + identity * (x_2 - outer(w, beta))
+    )
+    slope, curvature = sums(slope.ravel(), curvature.ravel())
+    per_knot = likelihood.step * (SPEED_OF_LIGHT + about.velocity)
+    return slope / per_knot, -(curvature + likelihood.step * slope) / per_knot**2
 
 
 def fit_orders(likelihood: Likelihood, about: Expansion) -> OrderFits:
     """Fit each order's RV, line width and line depth, without touching the pixels again."""
     continuum = likelihood.orders.continuum.astype(jnp.float64)
-    orders, terms = continuum.shape
+    _, first, second, residual = _rows(continuum.shape[1])
+    products = jnp.where(jnp.isfinite(about.products), about.products, 0)
+    solved = _without_continuum(about._replace(products=products), continuum.shape[1])
     per_knot = likelihood.step * (SPEED_OF_LIGHT + about.velocity)
-    # The new rows are the continuum's columns, the derivatives by RV and width, and the residual.
-    rows = jnp.zeros((orders, terms + 3, 3 * terms + 1))
-    rows = rows.at[:, :terms, :terms].set(jnp.eye(terms))
-    rows = rows.at[:, -3, terms : 2 * terms].set(-continuum / per_knot)
-    rows = rows.at[:, -2, 2 * terms : -1].set(continuum / per_knot**2)
-    rows = rows.at[:, -1, -1].set(1)
-    products = rows @ jnp.nan_to_num(about.products) @ rows.mT
-    rest = eliminated(products, terms)[0][:, terms:, terms:]
-    information, width_information = jnp.maximum(rest[:, 0, 0], 0), jnp.maximum(rest[:, 1, 1], 0)
+    # These combine the rows into the model's derivatives by the RV and by the line width.
+    by_rv, by_width = -continuum / per_knot, continuum / per_knot**2
+
+    def fitted(rows: slice, weights: Array) -> tuple[Array, Array]:
+        information = (weights[:, :, None] * solved[:, rows, rows] * weights[:, None]).sum((1, 2))
+        return (weights * solved[:, rows, residual]).sum(axis=1), jnp.maximum(information, 0)
+
+    rv_score, information = fitted(first, by_rv)
+    width_score, width_information = fitted(second, by_width)
     return OrderFits(
-        rv=about.velocity + rest[:, 0, 2] / information,
+        rv=about.velocity + rv_score / information,
         information=information,
-        width=rest[:, 1, 2] / width_information,
+        width=width_score / width_information,
         width_information=width_information,
-        chi2=rest[:, 2, 2],
+        chi2=solved[:, residual, residual],
         # This is the curvature of χ², divided by what the template's slopes alone would give.
-        contrast=1 - rest[:, 1, 2] / information,
+        contrast=1 - width_score / information,
         contrast_information=jnp.nan_to_num(information**2 / width_information),
         detection=continuum[:, 0] * jnp.sqrt(products[:, 0, 0]),
     )
+
+
+def _rows(terms: int) -> tuple[slice, slice, slice, int]:
+    """Return where A₀, A₁, A₂ and r lie in an expansion whose continuum has this many terms."""
+    return slice(0, terms), slice(terms, 2 * terms), slice(2 * terms, 3 * terms), 3 * terms
+
+
+def _without_continuum(about: Expansion, terms: int) -> Float[Array, "orders rows columns"]:
+    """Eliminate the continuum from the Gram matrices. Further columns at the end receive N⁻¹."""
+    rows = about.products.shape[1]
+    widened = jnp.pad(about.products, ((0, 0), (0, 0), (0, terms)))
+    identity = np.pad(np.eye(rows, terms), ((0, 0), (rows, 0)))
+    return eliminated(widened + identity, terms)[0]

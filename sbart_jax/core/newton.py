@@ -72,9 +72,8 @@ def maximise(
         trusted = converged | (concave & (target > left) & (target < right))
         following = jnp.clip(jnp.where(trusted, target, middle), low, high)
         at_bound = ((following <= low) | (following >= high)) & (converged | (following == x))
-        status = jnp.select(
-            [at_bound, converged], [Status.AT_BOUND, Status.CONVERGED], Status.NOT_CONVERGED
-        )
+        status = jnp.where(converged, Status.CONVERGED, Status.NOT_CONVERGED)
+        status = jnp.where(at_bound, Status.AT_BOUND, status)
         done = at_bound | converged | ~jnp.isfinite(slope) | (steps >= MAX_STEPS)
         return Maximum(following, -second, status, extra), left, right, steps + 1, done
 

@@ -14,7 +14,7 @@ from ..core import expansion
 from ..core.arrays import ByParameter, Number, Scalar, Values
 from ..core.forward import log_marginal, map_predictions, parameters_of, scalar_parameters
 from ..core.likelihood import Likelihood
-from ..core.newton import Status, maximise, maximise_in_box, two_derivatives
+from ..core.newton import Status, maximise, maximise_in_box
 from ..core.prediction import Parameter, Parameters, Term
 from ..support.constants import SPEED_OF_LIGHT
 from ..support.errors import InputError
@@ -151,10 +151,7 @@ def fit_velocity(likelihood: Likelihood, tolerance: Number = TOLERANCE_IN_KNOTS)
 
     def derivatives(velocity: Array) -> tuple[Array, Array, expansion.Expansion]:
         about = expansion.expand(likelihood, velocity)
-        slope, second = two_derivatives(
-            lambda v: expansion.expanded_log_likelihood(likelihood, about, v), velocity
-        )
-        return slope, second, about
+        return *expansion.likelihood_derivatives(likelihood, about), about
 
     start = jnp.asarray(likelihood.start)
     best = maximise(
