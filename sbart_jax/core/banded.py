@@ -32,9 +32,9 @@ def solve_in_sequence(
     width = band.shape[1] - 1
     zero = jnp.zeros_like(right[0])
 
-    def eliminate(pending: Array, row: Array) -> tuple[Array, Array]:
+    def eliminate(pending: Array, equation: tuple[Array, Array]) -> tuple[Array, Array]:
         """`pending[i]` is what earlier pivots subtract from the i-th row ahead."""
-        row = row - pending[0]
+        row = jnp.vstack(equation) - pending[0]
         scaled = row / row[0]
         updates = [
             jnp.stack(
@@ -58,8 +58,7 @@ def solve_in_sequence(
         finished = jnp.stack([diagonal, *beside, x])
         return jnp.concatenate([finished[None], ahead[:-1]]), finished
 
-    rows = blocks.stacked([*band.swapaxes(0, 1), right], axis=1)
-    empty = jnp.zeros_like(rows[:width])
-    _, factors = jax.lax.scan(eliminate, empty, rows)
+    empty = jnp.zeros((width, width + 2, right.shape[1]), band.dtype)
+    _, factors = jax.lax.scan(eliminate, empty, (band, right))
     _, finished = jax.lax.scan(substitute, empty, factors, reverse=True)
     return finished[:, -1], finished[:, :-1]

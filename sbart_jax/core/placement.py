@@ -189,7 +189,9 @@ def place(
             fits = weight * (flux - level * template) ** 2 < threshold**2 * jnp.maximum(scatter, 1)
             if log_ratio:
                 fits &= _log_ratio_fits(flux, level * template, kept, threshold)
-            return fits * weight, continuum, mean, rounds + 1, (kept & ~fits).any()
+            weight = fits * weight
+            before, after = sums(kept.astype(float), (weight > 0).astype(float))
+            return weight, continuum, mean, rounds + 1, after < before
 
         weight, continuum, mean, _, _ = jax.lax.while_loop(
             lambda state: state[4] & (state[3] < _MAX_CLIPPING_ROUNDS),

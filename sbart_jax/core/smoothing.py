@@ -100,7 +100,8 @@ def _posterior(
     change, covariance = solve_banded(
         stacked([each.T for each in diagonals], axis=1), removed.right.T
     )
-    own, near, far = (jnp.pad(covariance[:, d].T, ((0, 0), (1, 1)), "edge") for d in range(3))
+    covariance = jnp.pad(covariance[:, :3].T, ((0, 0), (0, 0), (1, 1)))
+    own, near, far = covariance.swapaxes(0, 1)
     # The spline at a knot is (1, 4, 1) / 6 of three coefficients.
     variance = own[:, :-2] + 16 * own[:, 1:-1] + own[:, 2:] + 2 * far[:, :-2]
     variance = (variance + 8 * (near[:, :-2] + near[:, 1:-1])) / 36
@@ -114,7 +115,7 @@ def _without_gaps(
 ) -> ByKnot:
     """Mark as unknown where the spline rests on far fewer data than is usual in its order."""
     sharpness = 1 / (variance * density)
-    usual = (has_data * sharpness).sum(axis=1) / has_data.sum(axis=1)
+    usual = (has_data * sharpness).sum(axis=1) / has_data.sum(axis=1, dtype=float)
     known = sharpness * _MAX_VARIANCE_RATIO > usual[:, None]
     padded = jnp.pad(known, ((0, 0), (_GAP_MARGIN, _GAP_MARGIN)))
     for offset in range(2 * _GAP_MARGIN + 1):

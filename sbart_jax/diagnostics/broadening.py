@@ -104,8 +104,9 @@ def find_copies(spectra: Transforms, knot: float) -> Copies:
     lags = lags[np.abs(lags) > sigma / 3]
     apart = np.abs(lags) > min(3 * sigma, LAGS / 4)
     distant = np.abs(lags) > DISTANT * sigma
-    spectra = spectra._replace(change=spectra.change - _usual_change(spectra, lags, apart))
-    fixed_width, free_width = _scan(spectra, lags, 2), _scan(spectra, lags, 3)
+    copies = _copies_at(spectra, lags)
+    spectra = spectra._replace(change=spectra.change - _usual_change(spectra, copies, apart))
+    fixed_width, free_width = _scan(spectra, copies, 2), _scan(spectra, copies, 3)
     noise = np.maximum(_spread(free_width.score[:, apart], axis=1), 1)
     score = free_width.score / noise[:, None]
 
@@ -146,7 +147,7 @@ def at_offsets(spectra: Transforms, lags: np.ndarray) -> tuple[np.ndarray, ...]:
         The copy's fraction, its error including the scatter of the series at that lag, and the RV
         shift in knots that a fraction of 1 would cause. Each has the shape (exposures,).
     """
-    fraction, error = _scan(spectra, lags, 2)
+    fraction, error = _scan(spectra, _copies_at(spectra, lags), 2)
     fraction = fraction - np.median(fraction, axis=0)
     scatter = np.maximum(_spread(fraction / error, axis=0), 1)
     k, power = spectra.frequency, spectra.power
@@ -201,13 +202,16 @@ def _shapes(spectra: Transforms, terms: int) -> np.ndarray:
     return shapes
 
 
-def _scan(spectra: Transforms, lags: np.ndarray, terms: int) -> _Scan:
-    """Fit a copy at each lag, together with the first `terms` changes of line shape."""
+def _copies_at(spectra: Transforms, lags: np.ndarray) -> np.ndarray:
+    """Return the (frequencies, lags) transforms of a copy at each lag."""
+    return np.exp(-1j * np.outer(spectra.frequency, lags))
+
+
+def _scan(spectra: Transforms, copies: np.ndarray, terms: int) -> _Scan:
+    """Fit each of the `copies` in turn, together with the first `terms` changes of line shape."""
     shapes = _shapes(spectra, terms)
-    # The transform of a copy is exp(−i k lag). These are its products with the shapes and the data.
-    angles = np.outer(spectra.frequency, lags)
     others = np.vstack([spectra.power * shapes, spectra.change])
-    products = others.real @ np.cos(angles) - others.imag @ np.sin(angles)
+    products = others.real @ copies.real + others.imag @ copies.imag
     overlap, projection = products[:terms], products[terms:]
     norm = np.maximum(1 - (overlap**2).sum(axis=0), 1e-12)
     fraction = (projection - (spectra.change @ shapes.conj().T).real @ overlap) / norm
@@ -223,7 +227,7 @@ def shape_changes(spectra: Transforms) -> np.ndarray:
     return np.sqrt(spectra.information)[:, None] * amplitudes
 
 
-def _usual_change(spectra: Transforms, lags: np.ndarray, apart: np.ndarray) -> np.ndarray:
+def _usual_change(spectra: Transforms, copies: np.ndarray, apart: np.ndarray) -> np.ndarray:
     """Return the mean change of the uncontaminated exposures.
 
     The mean is not zero, because the template contains part of every exposure's contamination,
@@ -231,7 +235,7 @@ def _usual_change(spectra: Transforms, lags: np.ndarray, apart: np.ndarray) -> n
     """
     if len(spectra.change) < 3:
         return np.zeros_like(spectra.power)
-    fraction, error = _scan(spectra, lags, 3)
+    fraction, error = _scan(spectra, copies, 3)
     score = (fraction - np.median(fraction, axis=0)) / error
     score /= np.maximum(_spread(score[:, apart], axis=1), 1)[:, None]
     # Light cannot be negative. If some exposures seem to have negative light, most have a copy.

@@ -111,7 +111,7 @@ def _basis_functions(prediction: Prediction, continuum: OnKnots) -> list[OnKnots
     depth = 1 - flux / continuum
     knot = jnp.arange(len(flux), dtype=jnp.float32)
     colour = jnp.float32(order.colour) + step * knot  # ln(λ / λ_pivot)
-    first, last = order.knot.min(), order.knot.max()
+    first, last = order.knot[0], order.knot[-1]
     position = (2 * knot - first - last) / jnp.maximum(last - first, 1)  # −1 to 1 along the order
     knots_per_velocity = 1 / (SPEED_OF_LIGHT * step)
     shift = -knots_per_velocity * slope

@@ -41,7 +41,10 @@ def write(path: Path, content: bytes) -> None:
 
 def check_kernel(folder: Path, name: str) -> None:
     """Check the cached files of one function. Call this before and after JAX compiles it."""
-    paths = list(folder.glob(f"*{name}*-cache"))
+    names: list[str] = []
+    with suppress(OSError):
+        names = os.listdir(folder)  # This is ten times as fast as a glob.
+    paths = [folder / each for each in names if name in each and each.endswith("-cache")]
     if _check(paths):
         _trim(folder)
     for path in paths:

@@ -18,19 +18,19 @@ def write_images(path: Path, primary: Cards, images: dict[str, np.ndarray]) -> N
     with path.open("wb") as file:
         file.write(_header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True, **primary}))
         for name, image in images.items():
-            data = image.astype(image.dtype.newbyteorder(">"), order="C").tobytes()
-            data += bytes(-len(data) % _BLOCK)
+            data = np.zeros(image.nbytes + -image.nbytes % _BLOCK, np.uint8)
+            data[: image.nbytes].view(image.dtype.newbyteorder(">"))[:] = image.ravel()
             bits = 8 * image.itemsize * (-1 if image.dtype.kind == "f" else 1)
             axes = {f"NAXIS{axis}": size for axis, size in enumerate(image.shape[::-1], 1)}
             cards: Cards = {"XTENSION": "IMAGE", "BITPIX": bits, "NAXIS": image.ndim, **axes}
             cards |= {"PCOUNT": 0, "GCOUNT": 1, "EXTNAME": name, "DATASUM": str(_checksum(data))}
             file.write(_header(cards))
-            file.write(data)
+            file.write(data.data)
 
 
-def _checksum(data: bytes) -> int:
+def _checksum(data: np.ndarray) -> int:
     """Return the DATASUM of the FITS standard, a ones' complement sum of 32-bit words."""
-    total = int(np.frombuffer(data, ">u4").sum(dtype=np.uint64))
+    total = int(data.view(">u4").sum(dtype=np.uint64))
     return (total - 1) % 0xFFFFFFFF + 1 if total else 0
 
 

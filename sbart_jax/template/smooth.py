@@ -83,11 +83,12 @@ def solve(
     band, right = (np.asarray(part, np.float32) for part in total)
     weight = knot_weight(band)
     density = _density(weight)
-    everything, baseline = Equations(np.zeros_like(band), -right), np.zeros(right.shape)
+    everything, single = Equations(np.zeros_like(band), -right), compute.single()
+    system, *data = single.stack([(band, np.zeros(right.shape), everything)])
 
     def fit(regularisation: np.ndarray) -> Curve:
-        prior = SmoothnessPrior(regularisation, density)
-        return compute.once(posterior, band, prior, baseline, everything)[0]
+        prior = single.stack([SmoothnessPrior(regularisation, density)])
+        return unstack(single.call(posterior, system, prior, *data), 1)[0][0]
 
     if regularisation is None:
         probe = fit(np.full(len(band), PROBE_REGULARISATION))

@@ -93,16 +93,16 @@ def _match(era: Era, reference: int, examples: dict[int, Pixels]) -> Match:
         era.compute, alone, noise_length=era.recipe.noise_length_in(knots.step)
     )
     search = CoarseSearch(knots, curve, era.recipe.line_width)
-    velocities = {reference: own}
-    for index, pixels in examples.items():
-        if index != reference:
-            meta = era.metas[index]
-            guess = meta.ccf_rv if math.isfinite(meta.ccf_rv) else own
-            velocity, clear = search.velocity(
-                pixels, era.masks.for_search(pixels, meta.berv), guess
-            )
-            if clear:
-                velocities[index] = velocity
+
+    def searched(index: int) -> tuple[float, bool]:
+        meta, pixels = era.metas[index], examples[index]
+        guess = meta.ccf_rv if math.isfinite(meta.ccf_rv) else own
+        return search.velocity(pixels, era.masks.for_search(pixels, meta.berv), guess)
+
+    others, velocities = [index for index in examples if index != reference], {reference: own}
+    for index, (velocity, is_clear) in zip(others, era.compute.map(searched, others), strict=True):
+        if is_clear:
+            velocities[index] = velocity
     return Match(knots, velocities, fit.regularisation)
 
 
