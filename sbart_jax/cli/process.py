@@ -23,8 +23,8 @@ def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _keep_compilations()
     reuse_memory()
-    # Importing JAX makes half a million objects that stay, and each collection walks them all.
-    gc.set_threshold(100_000)
+    # A short run makes 300,000 objects, mostly by importing JAX, and a collection frees few of them.
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

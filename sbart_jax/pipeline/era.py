@@ -66,7 +66,11 @@ class Era:
 
     def with_recipe(self, **changes: Any) -> "Era":
         """Return the era with these fields of its recipe changed."""
-        return replace(self, recipe=replace(self.recipe, **changes))
+        era = replace(self, recipe=replace(self.recipe, **changes))
+        if "atmosphere" in vars(self) and changes.keys().isdisjoint({"span", "windows"}):
+            # The telluric tables are large, so they are not uploaded again.
+            vars(era)["atmosphere"] = self.atmosphere
+        return era
 
     def pixels(self, index: int) -> Pixels | None:
         """Return a deblazed exposure, or None if it is unreadable."""

@@ -8,7 +8,8 @@ from ..spectra.pixels import Pixels, to_pixels
 from ..support.errors import InputError
 from ..template.record import checksum
 
-CACHE_BYTES = 384 * 2**20  # Exposures beyond this are read again in each pass.
+# Exposures beyond this are read again in each pass, which adds about 5% to the time of each.
+CACHE_BYTES = 256 * 2**20
 _LEAST_SHARE = 0.25  # Keeping less of an era saves a few percent of the run, so none is kept.
 
 

@@ -83,7 +83,7 @@ class TemplateSums:
         bad_orders, velocity = compute.stack(
             [(measurements[row].bad_orders, np.float64(velocities[row])) for row in rows]
         )
-        use, bits = compute.call(_included, comparison.kept, bad_orders)
+        use, bits = compute.call(entering_pixels, comparison.kept, bad_orders)
         sums = self.builder.contribution(spectra._replace(use=use), velocity, comparison.continuum)
         on_host = unstack((comparison.continuum, bits), count)
         for row in joining:
@@ -232,7 +232,7 @@ def contributions(
     return stream(era, list(members), work, None, lambda i: structure_of(alignments[i].terms))
 
 
-def _included(kept: Any, bad_orders: Any) -> tuple[Any, Any]:
+def entering_pixels(kept: Any, bad_orders: Any) -> tuple[Any, Any]:
     """Return the mask of the pixels that enter a template, and the same packed into bits."""
     use = kept & ~bad_orders[:, None]
     return use, jnp.packbits(use)

@@ -4,6 +4,7 @@ It is their median, so that it holds no cosmic ray although no outlier is known 
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +66,7 @@ def make_initial_template(
     alone, bands = zip(*era.compute.map(fit_alone, velocities), strict=True)
     curves = _on_one_continuum(np.array(alone))
     noise = _noise(era, examples, found, curves)
-    band = _MEDIAN_EFFICIENCY / noise.scale**2 * np.sum(bands, axis=0)
+    band = _MEDIAN_EFFICIENCY / noise.scale**2 * reduce(np.add, bands)
     curve = _smoothed(era, _median(curves), band, regularisation / len(curves))
     return Frame(knots, curve, 0.0, next(iter(velocities.values()))), noise
 
@@ -119,18 +120,22 @@ def _noise(
         found.knots._replace(origin=found.knots.origin[orders]).grid(),
         np.arange(len(orders)),
     )
-    total, residuals = curves[:, orders].sum(axis=0), []
-    for (index, rv), curve in zip(found.velocities.items(), curves[:, orders], strict=True):
+    total = curves[:, orders].sum(axis=0)
+
+    def residuals(example: tuple[int, np.ndarray]) -> ResidualPair:
+        index, curve = example
         pixels = Pixels(*(values[orders] for values in examples[index][:4]))
         clear = era.masks.for_search(pixels, era.metas[index].berv)
-        pair = []
+        rv, pair = found.velocities[index], []
         for mean in (total / len(curves), (total - curve) / (len(curves) - 1)):
             star = era.compute.once(template_at, grid, mean, rows, pixels.log_wavelength, rv)
             model = np.where(clear, star, np.nan)
             level = np.nansum(model * pixels.flux, axis=1) / (np.nansum(model**2, axis=1) + 1e-30)
             pair.append((pixels.flux - level[:, None] * model) / pixels.error)
-        residuals.append(ResidualPair(*pair))
-    return measure_noise(residuals, era.metas[0].error_inflation)
+        return ResidualPair(*pair)
+
+    pairs = era.compute.map(residuals, zip(found.velocities, curves[:, orders], strict=True))
+    return measure_noise(list(pairs), era.metas[0].error_inflation)
 
 
 def _on_one_continuum(curves: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.placement import Curve, Selection
+from ...atmosphere.windows import SLOTS, WINDOWS
+from ...core.placement import Curve, Selection, template_at
 from ...core.smoothing import SmoothnessPrior, equations, posterior
 from ...diagnostics.residuals import summarise
 from ...indicators.line_indices import bands
@@ -14,8 +15,10 @@ from ...support.compute import Compute
 from ...template.smooth import knots_for
 from ..batches import load
 from ..era import Era
+from ..excerpts import fitted_order
 from ..fit import DeviceTemplate, Setup, place_batch
 from ..second_pass import indicator_sums
+from ..template_sums import entering_pixels
 
 
 def precompile(era: Era, example: Pixels) -> None:
@@ -37,6 +40,11 @@ def precompile(era: Era, example: Pixels) -> None:
         compute.call(summarise, likelihood, rv)
         sums = compute.call(equations, spectra, grid, rv, comparison.continuum, knots=knots.size)
         compute.call(posterior, sums.band, prior, curve.coefficients, sums)
+        if era.recipe.settings["tellurics"] == "fit":
+            windows = compute.stack([(np.empty(WINDOWS, int), np.empty((WINDOWS, SLOTS)))])
+            compute.call(template_at, grid, curve.coefficients, *windows, rv)
+        compute.call(entering_pixels, comparison.kept, compute.stack([example.good[:, 0]]))
         compute.call(indicator_sums, likelihood, rv, spectra, where)
+        compute.call(fitted_order, likelihood, (), {"rv": rv}, compute.stack([np.int64(0)]))
 
     era.compute.precompile(work)
