@@ -170,7 +170,8 @@ def fit_tellurics(
 
 def _star_terms(cutout: Cutout, star: OnSlots) -> tuple[OnSlots, OnSlots, OnSlots]:
     """Return 1 in the slots to use, the star scaled to a mean of 1, and its slope per pixel."""
-    left, right = np.clip(np.arange(SLOTS) + [[-1], [1]], 0, SLOTS - 1)
+    slots = np.arange(SLOTS)
+    left, right = np.maximum(slots - 1, 0), np.minimum(slots + 1, SLOTS - 1)
     slope = (star[:, right] - star[:, left]) / (right - left)
     good = cutout.good & jnp.isfinite(star + slope)
     star, slope, good = (jnp.where(good, values, 0.0) for values in (star, slope, 1.0))

@@ -74,9 +74,10 @@ def lsf_of(state: State) -> absorption.Profile:
     return absorption.line_spread_function(width, exponent, parameters.shift)
 
 
-def _depths(tables: Tables, weights: Float[Array, "*rows 8"]) -> Float[Array, "*rows blocks points"]:
+def _depths(tables: Tables, weights: Float[Array, "*rows 8"]) -> Array:
+    """Return the (…, blocks, points) weighted sums of the tables."""
     weights = weights.astype(tables.dtype)[..., None, None]
-    return sum(weights[..., k, :, :] * tables[k] for k in range(len(tables)))
+    return jnp.asarray(sum(weights[..., k, :, :] * tables[k] for k in range(len(tables))))
 
 
 def transmittance(tables: Tables, state: State, log_wavelength: ByPixel, origin: Scalar) -> ByPixel:
@@ -109,7 +110,7 @@ def absorption_and_derivatives(
     return map_orders(lambda term: absorption.sample(term, position), terms)
 
 
-def _with_derivatives(function: Callable[[Array], Array], at: Array) -> Array:
+def _with_derivatives(function: Callable[[Array], Values], at: Array) -> Array:
     """Return a function's value as the first row, and its derivative by each argument below."""
     jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(at)
     return jnp.concatenate([value[None], jacobian.T])

@@ -23,7 +23,7 @@ def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _keep_compilations()
     reuse_memory()
-    # A short run makes 300,000 objects, mostly by importing JAX, and a collection frees few of them.
+    # A short run makes 300,000 objects, most by importing JAX, and few of them become garbage.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):

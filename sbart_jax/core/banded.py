@@ -32,7 +32,7 @@ def solve_in_sequence(
     width = band.shape[1] - 1
     zero = jnp.zeros_like(right[0])
 
-    def eliminate(pending: Array, equation: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(pending: Array, equation: tuple[Values, Values]) -> tuple[Array, Array]:
         """`pending[i]` is what earlier pivots subtract from the i-th row ahead."""
         row = jnp.vstack(equation) - pending[0]
         scaled = row / row[0]

@@ -83,8 +83,8 @@ def likelihood_derivatives(likelihood: Likelihood, about: Expansion) -> tuple[Sc
     After a shift of δ knots the design matrix is A = A₀ − δ A₁ + δ² A₂ / 2. With the continuum
     marginalised, −2 ln P = χ² + ln det N, where N = AᵀA. At δ = 0:
 
-        (χ²)′ / 2 = uᵀβ                 (χ²)″ / 2 = βᵀRβ + 2 uᵀX₁β − uᵀN⁻¹u − wᵀβ
-        (ln det N)′ / 2 = −tr X₁        (ln det N)″ / 2 = tr(N⁻¹R + X₂ − X₁²)
+        d ln P / dδ = tr X₁ − uᵀβ
+        −d² ln P / dδ² = βᵀRβ + 2 uᵀX₁β − uᵀN⁻¹u − wᵀβ + tr(N⁻¹R + X₂ − X₁²)
 
     Here β is the best continuum, and Xₖ = N⁻¹A₀ᵀAₖ. R = A₁ᵀA₁, u = A₁ᵀr and w = A₂ᵀr are taken
     after the continuum has been projected out.

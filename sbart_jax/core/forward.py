@@ -89,20 +89,6 @@ def at_best_columns(prediction: Prediction) -> tuple[Float[Array, " columns"], O
     return coefficients, prediction.residual - coefficients @ jnp.stack(prediction.columns)
 
 
-def whitened_residuals(prediction: Prediction) -> Float[Array, " values"]:
-    """Return values whose squares add up to χ² at the best-fitting coefficients.
-
-    These are the pixels' residuals in units of their errors, followed by each coefficient that has
-    a Gaussian prior in units of that prior. Derivatives hold the errors fixed.
-    """
-    coefficients, residual = at_best_columns(prediction)
-    parts = [jax.lax.stop_gradient(jnp.sqrt(prediction.weight)) * residual]
-    for column, sigma in enumerate(prediction.column_priors):
-        if sigma is not None:
-            parts.append(coefficients[column, None] / sigma)
-    return jnp.concatenate(parts)
-
-
 def log_marginal(prediction: Prediction) -> Scalar:
     """Return one order's log-likelihood, marginalised over the coefficients of its columns."""
     _, chi2, log_determinant = least_squares(gram_matrix(prediction))

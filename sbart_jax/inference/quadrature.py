@@ -15,11 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..core.arrays import ByParameter, Scalar
+from ..core.arrays import ByParameter, OnPixels, Scalar
+from ..core.blocks import map_orders
 from ..core.contamination import FRACTION, OFFSET
-from ..core.elimination import eliminated, inverse
-from ..core.forward import map_predictions, whitened_residuals
-from ..core.prediction import Parameter
+from ..core.elimination import eliminated, inverse, least_squares
+from ..core.forward import gram_matrix, map_predictions
+from ..core.likelihood import gram
+from ..core.prediction import Parameter, Prediction
 from ..support.compute import Compute
 from .lockstep import Search, run_searches
 from .map_fit import Posterior, log_prior
@@ -154,15 +156,15 @@ def at_offset(posterior: Posterior, point: ByParameter) -> OffsetSlice:
         return whole - _log_prior(parameters[FRACTION], point[fraction])
 
     # The rows of the Gram matrix are the other parameters, the fraction and the residual.
-    gram = _linearised_gram(posterior, point, np.r_[others, fraction])
+    products = _linearised_gram(posterior, point, np.r_[others, fraction])
     # The priors enter to second order. No parameter comes out wider than its limits.
     prior, prior_gradient = jax.value_and_grad(of_others)(point[others])
     precision = jnp.diag(12 / (high - low)[others] ** 2) - jax.hessian(of_others)(point[others])
-    gram = gram.at[:count, :count].add(precision)
-    gram = gram.at[:count, -1].add(prior_gradient).at[-1, :count].add(prior_gradient)
+    products = products.at[:count, :count].add(precision)
+    products = products.at[:count, -1].add(prior_gradient).at[-1, :count].add(prior_gradient)
     active = np.r_[free, True, True]
-    gram = jnp.where(np.outer(active, active), gram, np.diag(np.where(active, 0.0, 1.0)))
-    solved, log_determinant = eliminated(gram, count)
+    products = jnp.where(np.outer(active, active), products, np.diag(np.where(active, 0.0, 1.0)))
+    solved, log_determinant = eliminated(products, count)
     information, score, chi2 = solved[-2, -2], solved[-2, -1], solved[-1, -1]
 
     limits = low[fraction], high[fraction]
@@ -176,7 +178,7 @@ def at_offset(posterior: Posterior, point: ByParameter) -> OffsetSlice:
     step = fractions - point[fraction]
     means = jnp.tile(point, (_FRACTIONS, 1)).at[:, fraction].set(fractions)
     means = means.at[:, others].add(solved[:count, -1] - step[:, None] * solved[:count, -2])
-    covariance = inverse(gram[:count, :count]) * free
+    covariance = inverse(products[:count, :count]) * free
     inside_window = jnp.minimum(high[0] - means[:, 0], means[:, 0] - low[0])
     log_mass = (
         prior
@@ -190,16 +192,35 @@ def at_offset(posterior: Posterior, point: ByParameter) -> OffsetSlice:
 
 
 def _linearised_gram(posterior: Posterior, point: ByParameter, varied: np.ndarray) -> jax.Array:
-    """Return the Gram matrix of the model's derivatives by `varied` and, last, the residual."""
+    """Return the Gram matrix of the model's derivatives by `varied` and, last, the residual.
 
-    def residuals(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    The derivatives hold the coefficients of the columns at their best values, and the columns are
+    marginalised afterwards (Kaufman's variable projection). The gradient of χ² is then still exact.
+    """
+
+    def model_and_system(prediction: Prediction) -> tuple[OnPixels, tuple]:
+        coefficients = jax.lax.stop_gradient(least_squares(gram_matrix(prediction))[0])
+        columns, residual = prediction.columns, prediction.residual
+        model = sum(c * column for c, column in zip(coefficients, columns, strict=True)) - residual
+        precisions = [0.0 if sigma is None else sigma**-2 for sigma in prediction.column_priors]
+        return model, (columns, residual, prediction.weight, jnp.array(precisions))
+
+    def of_values(values: jax.Array) -> Any:
         at = posterior.named(jnp.asarray(point).at[varied].set(values))
-        found = map_predictions(whitened_residuals, posterior.likelihood, at, posterior.terms)
-        return found, found
+        return map_predictions(model_and_system, posterior.likelihood, at, posterior.terms)
 
-    jacobian, residual = jax.jacfwd(residuals, has_aux=True)(point[varied])
-    rows = jnp.concatenate([-jacobian, residual[..., None]], axis=-1).astype(jnp.float64)
-    return jnp.einsum("opa,opb->ab", rows, rows)
+    def marginalised(derivatives: jax.Array, system: tuple) -> jax.Array:
+        columns, residual, weight, precisions = system
+        count = len(columns)
+        products = gram([*columns, *derivatives, residual], jnp.sqrt(weight))
+        products += jnp.diag(jnp.pad(precisions, (0, len(products) - count)))
+        return eliminated(products, count)[0][count:, count:]
+
+    def along(unit: jax.Array) -> tuple:
+        return jax.jvp(of_values, (point[varied],), (unit,), has_aux=True)[1:]
+
+    derivatives, system = jax.vmap(along, out_axes=(1, None))(jnp.eye(len(varied)))
+    return map_orders(marginalised, derivatives, system).sum(axis=0)
 
 
 def _log_prior(parameter: Parameter, value: Any) -> Any:

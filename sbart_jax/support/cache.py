@@ -41,10 +41,9 @@ def write(path: Path, content: bytes) -> None:
 
 def check_kernel(folder: Path, name: str) -> None:
     """Check the cached files of one function. Call this before and after JAX compiles it."""
-    names: list[str] = []
+    paths = []
     with suppress(OSError):
-        names = os.listdir(folder)  # This is ten times as fast as a glob.
-    paths = [folder / each for each in names if name in each and each.endswith("-cache")]
+        paths = [p for p in folder.iterdir() if name in p.name and p.name.endswith("-cache")]
     if _check(paths):
         _trim(folder)
     for path in paths:
