@@ -64,9 +64,8 @@ def on_not_separated(era: str, outcome: NotSeparated, is_measured: bool) -> Find
         )
     limit = (
         f"The upper limit for a companion with similar lines is {percentage(outcome.upper_limit)} "
-        "of the star's line depth. The limit does not hold for two stars that move too little to "
-        "be separated: their relative RV must change by well over the line width of "
-        f"{velocity_text(outcome.line_width)}."
+        "of the star's line depth. This limit holds only if the RV difference of the two stars "
+        f"changes by well over the line width of {velocity_text(outcome.line_width)}."
     )
     if outcome.obstacle is Obstacle.TOO_LITTLE_MOTION:
         return warning(
@@ -78,7 +77,11 @@ def on_not_separated(era: str, outcome: NotSeparated, is_measured: bool) -> Find
             advice="If the star is a binary, treat each RV as a blend of both stars, and add "
             "exposures at other orbital phases.",
         )
-    return note("no_companion", f"No companion was found. {limit}", era=era, action=action)
+    summary = f"No companion was found. {limit}"
+    if is_measured:
+        return note("no_companion", summary, era=era, action=action)
+    advice = "To get RVs of these exposures, run them alone, without --binary."
+    return warning("no_companion", summary, era=era, action=action, advice=advice)
 
 
 def on_components(era: str, fit: Disentangling) -> list[Finding]:
@@ -131,7 +134,7 @@ def on_light_ratio(light_ratio: float | None) -> Finding:
             summary,
             action="The lines of each template are left diluted by the other star's light.",
             advice="The RVs do not depend on the ratio. To get each star's own line depths, give "
-            "--light-ratio L2/L1 from photometry.",
+            "the secondary's light over the primary's from photometry, such as --light-ratio 0.3.",
         )
     action = f"The templates were scaled to the given ratio of {light_ratio:g}."
     return note("light_ratio", summary, action=action)

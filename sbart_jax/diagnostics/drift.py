@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from ..spectra.exposure import USUAL_DRIFT, Metadata
-from ..support.findings import Finding, velocity_text
+from ..support.findings import Finding, subjects, velocity_text
+from ..support.flags import flag
 from ..support.wording import inflect, plural
 from .inputs import DiagnosticInputs
 
@@ -41,7 +43,7 @@ def drift_errors(metas: Sequence[Metadata]) -> tuple[np.ndarray, np.ndarray]:
 
 def judge(inputs: DiagnosticInputs) -> list[Finding]:
     """Flag the exposures whose drift is missing or implausible."""
-    return _missing_drifts(inputs) + _implausible_drifts(inputs)
+    return missing_drifts(inputs.era, inputs.metas) + _implausible_drifts(inputs)
 
 
 def _deviations(drifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,20 +58,25 @@ def _deviations(drifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return drifts - centre, np.abs(drifts - centre) / scale
 
 
-def _missing_drifts(inputs: DiagnosticInputs) -> list[Finding]:
-    errors, lacking = drift_errors(inputs.metas)
+def missing_drifts(era: str, metas: Sequence[Metadata]) -> list[Finding]:
+    """Flag the exposures whose error was enlarged because their drift is not known."""
+    errors, lacking = drift_errors(metas)
     # A reader gives an error without a drift where the header shows that one was measured.
-    elsewhere = np.isnan(inputs.of_headers("drift")) & (inputs.of_headers("drift_err") > 0)
-    elsewhere &= ["no_drift" not in meta.faults for meta in inputs.metas]
+    elsewhere = np.array(
+        [math.isnan(m.drift) and m.drift_err > 0 and "no_drift" not in m.faults for m in metas]
+    )
 
     def flagged(chosen: np.ndarray, **texts: str) -> list[Finding]:
-        size = float(errors[chosen].max(initial=0))
+        if not chosen.any():
+            return []
+        size = float(errors[chosen].max())
         whose = inflect(int(chosen.sum()), "Its", "Their")
         action = (
             f"The drift is still in the RVs. {whose} rv_err includes {velocity_text(size)} for the "
             "drift."
         )
-        return inputs.flag("no_drift", chosen, size=size, action=action, **texts)
+        exposures = subjects(compress(metas, chosen))
+        return [flag("no_drift", era, exposures, size=size, action=action, **texts)]
 
     measured = plural(int((~lacking).sum()), "exposure")
     unmeasured = flagged(

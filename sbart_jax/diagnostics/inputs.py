@@ -29,7 +29,8 @@ class DiagnosticInputs(NamedTuple):
         order_information: (exposures, orders), 1/σ² of `order_rv`, or 0 for an unused order.
         residuals: The summaries of the residuals, each with a leading axis of exposures.
         knot: The spacing of the template's knots in m/s.
-        order_limits: (orders, 2), the first and last wavelength of each order in Å, if known.
+        order_limits: (orders, 2), each order's range as `--mask-ranges` takes it: in Å in air, in
+            the star's rest frame. It is None if unknown.
     """
 
     era: str

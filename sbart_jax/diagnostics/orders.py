@@ -39,17 +39,17 @@ _CAUSES = {
         "The other exposures of the same night show the same pattern, so the likely cause is the "
         "wavelength solution that they share.",
         "Reduce the night again with another wavelength calibration, or leave out {these} "
-        "(sbart-jax export DIR --drop-flagged).",
+        "(sbart-jax export RESULT_FOLDER --drop-flagged).",
     ),
     "own": (
         "The other exposures of the same night do not show the pattern, so the cause lies in the "
         "exposure itself: guiding, the dispersion corrector, clouds, stray light or a flare.",
-        "Leave out {these} (sbart-jax export DIR --drop-flagged).",
+        "Leave out {these} (sbart-jax export RESULT_FOLDER --drop-flagged).",
     ),
     "unknown": (
         "No other exposure of the same night shows whether the cause is the wavelength solution or "
         "the exposure itself.",
-        "Leave out {these} (sbart-jax export DIR --drop-flagged), unless another wavelength "
+        "Leave out {these} (sbart-jax export RESULT_FOLDER --drop-flagged), unless another wavelength "
         "calibration removes the disagreement.",
     ),
 }

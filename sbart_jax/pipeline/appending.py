@@ -1,6 +1,6 @@
 """Adding exposures to a stored result, by measuring them against its saved templates."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -48,10 +48,12 @@ def append_to(
     reduce: Callable[[Inputs], Result],
     *,
     report: bool,
+    named: Collection[str],
 ) -> Result:
     """Measure the exposures that a stored result lacks, and save and return the longer result.
 
-    The result's report and exports are refreshed in the same atomic step.
+    The result's report and exports are refreshed in the same atomic step. `named` lists the
+    settings that the user gave by name, which count even if they have their default value.
     """
     if not holds_result(folder):
         raise InputError(
@@ -60,7 +62,7 @@ def append_to(
     record = result_folder(folder).record()
     stored = load(folder)
     _refuse_other_terms(stored, term_names)
-    settings = _settings_for(stored, given, folder)
+    settings = _settings_for(stored, given, named, folder)
     stored.record["settings"] |= {name: _as_stored(settings, name) for name in _OF_EXPORTS}
     report = report or REPORT in result_folder(folder).owned()
     check_destination(folder, asdict(settings), overwrite=True, report=report)
@@ -107,7 +109,9 @@ def _as_stored(settings: Settings, name: str) -> Any:
     return list(value) if isinstance(value, tuple) else value
 
 
-def _settings_for(stored: Result, given: Settings, folder: Path) -> Settings:
+def _settings_for(
+    stored: Result, given: Settings, named: Collection[str], folder: Path
+) -> Settings:
     """Return the stored result's settings, with those changes of the user's that are safe."""
     defaults, earlier = Settings(), settings_of(stored)
     changes: dict[str, Any] = {"template": (str(folder.absolute()),), "template_select": ()}
@@ -116,7 +120,8 @@ def _settings_for(stored: Result, given: Settings, folder: Path) -> Settings:
         if all(value == _as_stored(earlier, name) for value in in_templates):
             changes[name] = getattr(defaults, name)
     for name, value in asdict(given).items():
-        if value in (getattr(defaults, name), getattr(earlier, name)):
+        is_given = name in named or value != getattr(defaults, name)
+        if not is_given or value == getattr(earlier, name):
             continue
         if name in (*_OF_EXPORTS, *_OF_ONE_CALL):
             changes[name] = value

@@ -1,7 +1,7 @@
 """Where a run's result goes: the checks before the reduction, and the saving after it."""
 
 import shlex
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -19,12 +19,16 @@ from .inputs import Inputs, read_inputs
 
 @dataclass(frozen=True, kw_only=True)
 class Destination:
-    """The arguments of `run` that say what is written. Without a `folder`, nothing is."""
+    """The arguments of `run` that say what is written. Without a `folder`, nothing is.
+
+    `named` lists the settings that the user gave by name, which `append` compares with the stored.
+    """
 
     folder: Path | None
     overwrite: bool = False
     append: bool = False
     report: bool = False
+    named: Collection[str] = ()
 
     def __post_init__(self) -> None:
         if self.folder is None and (self.append or self.report):
@@ -57,7 +61,15 @@ def reduce_into(
     if folder is None:
         return reduce_and_describe(read_inputs(paths, settings))
     if destination.append:
-        return append_to(folder, paths, settings, term_names, reduce_and_describe, report=report)
+        return append_to(
+            folder,
+            paths,
+            settings,
+            term_names,
+            reduce_and_describe,
+            report=report,
+            named=destination.named,
+        )
     inputs = None
     if holds_template_of(folder, settings):
         inputs = read_inputs(paths, settings)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..diagnostics.inputs import DiagnosticInputs
 from ..diagnostics.screening import run_diagnostics, unreliable_exposures
+from ..spectra.air import vacuum_to_air
 from ..spectra.nights import nights
 from ..support.columns import Columns
 from ..support.constants import SPEED_OF_LIGHT
@@ -51,6 +52,7 @@ def diagnostic_inputs(measured: Measured, rate: float) -> DiagnosticInputs:
     valid = np.array([math.nan if why_none(measured, index) else 1.0 for index in measurements])
     is_placed = template.absolute or template.rough_rv != 0
     wavelength = np.where(np.isfinite(template.flux), template.wavelength, np.nan)
+    limits = np.column_stack([np.fmin.reduce(wavelength, 1), np.fmax.reduce(wavelength, 1)])
     return DiagnosticInputs(
         era=plan.era.name,
         metas=metas,
@@ -70,7 +72,5 @@ def diagnostic_inputs(measured: Measured, rate: float) -> DiagnosticInputs:
         order_information=used * np.array([each.orders.information for each in found]),
         residuals=jax.tree.map(lambda *rows: np.array(rows), *(each.residuals for each in found)),
         knot=template.knots.step * SPEED_OF_LIGHT,
-        order_limits=np.column_stack(
-            [np.fmin.reduce(wavelength, axis=1), np.fmax.reduce(wavelength, axis=1)]
-        ),
+        order_limits=vacuum_to_air(limits / (1 + template.rough_rv / SPEED_OF_LIGHT)),
     )

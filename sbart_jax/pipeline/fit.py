@@ -112,11 +112,11 @@ def fit_exposures(
     if _removable(terms):
         observed = place_batch(era, spectra, template, setups, clip=False)[0]
         first, has_rival = _search(era, Posterior(observed, terms), setups)
-        values = _on_devices(era, setups, first)
+        values = _stacked_values(era, setups, first)
         observed = _clipped_under_terms(era, spectra, template, setups, observed, values)
         points = compute.stack([fit.point for fit in first])
         best = unstack(compute.call(fit_from, Posterior(observed, terms), points), count)
-        values = _on_devices(era, setups, best)
+        values = _stacked_values(era, setups, best)
         cleaned = compute.call(without_terms, spectra, observed, values, _removable(terms))
     likelihood, comparison = place_batch(era, cleaned, template, setups)
     if not _removable(terms):
@@ -229,7 +229,7 @@ def _search(
     return find_best_mode(compute, posterior, start, count)
 
 
-def _on_devices(era: Era, setups: Sequence[Setup], fits: Sequence[Any]) -> dict[str, Any]:
+def _stacked_values(era: Era, setups: Sequence[Setup], fits: Sequence[Any]) -> dict[str, Any]:
     """Return the fitted values by name, as a batch."""
     values = [setup.on_host().named(fit.point) for setup, fit in zip(setups, fits, strict=True)]
     return era.compute.stack(values)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -25,6 +26,7 @@ from ..support.errors import InputError
 from ..support.findings import rejections, whole_text
 from ..support.log import log
 from ..support.settings import Settings, resolve_settings
+from .destination import Destination
 from .inputs import read_inputs
 from .plan import Plan
 from .run import PathLike, reduce_eras, run_and_save
@@ -138,7 +140,8 @@ def series(
         for meta, samples in zip(batch.metas, profile.keep(batch, chosen), strict=True):
             latest[meta.instrument, meta.bjd] = samples
 
-    result = run_and_save(paths, chosen, as_terms(terms), out, overwrite, progress, watch)
+    destination = Destination(folder=None if out is None else Path(out), overwrite=overwrite)
+    result = run_and_save(paths, chosen, as_terms(terms), destination, progress, watch)
     found = {key: samples for key, samples in latest.items() if samples}
     return _on_the_scale_of(result, found, chosen.surrogate_tolerance)
 

@@ -64,22 +64,23 @@ def run(
         InputError: If a setting is wrong, the inputs are ambiguous, or no spectrum is usable.
     """
     chosen = resolve_settings(settings, options)
-    return run_and_save(
-        paths, chosen, as_terms(terms), out, overwrite, progress, append=append, report=report
+    destination = Destination(
+        folder=None if out is None else Path(out),
+        overwrite=overwrite,
+        append=append,
+        report=report,
+        named=tuple(options),
     )
+    return run_and_save(paths, chosen, as_terms(terms), destination, progress)
 
 
 def run_and_save(
     paths: Input | Iterable[Input],
     settings: Settings,
     terms: tuple[Term, ...],
-    out: PathLike | None,
-    overwrite: bool,
+    destination: Destination,
     progress: bool,
     watch: Callable[[Batch], None] | None = None,
-    *,
-    append: bool = False,
-    report: bool = False,
 ) -> Result:
     """`run` with its settings resolved. See `run_inputs` for `watch`."""
     if terms and (settings.method == "classical" or settings.precision != "float64"):
@@ -87,14 +88,12 @@ def run_and_save(
             "terms: model terms need precision='float64', and a method other than 'classical'. "
             "Leave both settings at their defaults, or omit terms."
         )
-    folder = None if out is None else Path(out)
-    destination = Destination(folder=folder, overwrite=overwrite, append=append, report=report)
     result = reduce_into(
         destination,
         paths,
         settings,
         terms,
-        lambda inputs: run_inputs(inputs, terms, progress, out, watch),
+        lambda inputs: run_inputs(inputs, terms, progress, destination.folder, watch),
     )
     for finding in findings_of(result):
         # Nearly every run has the note that it left `rv_corrected` alone.

@@ -5,6 +5,7 @@ It gives the final RV and the activity indicators, and lets the estimator take w
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +103,11 @@ class _SecondPass:
             flux = np.where(plan.common[:, None], template.flux, np.nan)
             self.lines, owner = find_lines(at_rest, flux, template.error)
             self.owner, self.spool = self.era.compute.stack([owner]), Spool()
+
+    @cached_property
+    def first_template(self) -> DeviceTemplate:
+        """The template of the first pass, which only a fit with terms needs again."""
+        return self.plan.frame.on_devices(self.era)
 
     def measure(self, loaded: Loaded) -> list[Measurement]:
         plan, era, indices = self.plan, self.era, loaded.indices
@@ -202,8 +208,7 @@ class _SecondPass:
         """
         alignments = [self.plan.alignments[index] for index in loaded.indices]
         if alignments[0].terms and self.members.keys() & set(loaded.indices):
-            frame = self.plan.frame
-            spectra = as_entered(self.era, frame, frame.on_devices(self.era), loaded, alignments)
+            spectra = as_entered(self.era, self.plan.frame, self.first_template, loaded, alignments)
             plain = [Setup(s.rv, max(s.half_window, WIDE_HALF_WINDOW), s.selection) for s in setups]
             fit = fit_exposures(self.era, spectra, template, plain)
         return [each.entry_rv for each in fit.measurements]

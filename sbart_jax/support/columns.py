@@ -22,7 +22,7 @@ SHAPES = (
 _VELOCITIES = (
     "rv", "drift", "secular", "ccf_rv", "berv", "crx", "slope", "ccf_fwhm", "ccf_bisector",
     "photon_limit", "nzp", "scatter", "median_error", "mean", "width", "second_offset", "size",
-    "rv_corrected", "spot_rv", "rv_2", "rv_err_orders", *SHAPES,
+    "rv_corrected", "spot_rv", "rv_2", "rv_err_orders", "moon", *SHAPES,
 )  # fmt: skip
 _UNITS = dict.fromkeys(_VELOCITIES, "m / s") | {
     "bjd": "d",

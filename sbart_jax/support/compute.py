@@ -115,8 +115,8 @@ class Compute:
                         raise
                     if width == 1:
                         raise InputError(
-                            "the device has too little free memory for one exposure: use fewer "
-                            "--workers, a smaller --batch-size, or --device cpu"
+                            "The device has too little free memory for one exposure. Use fewer "
+                            "--workers, a smaller --batch-size, or --device cpu."
                         ) from error
                 width //= 2
                 log.warning("The device ran out of memory: trying %d exposures at once.", width)

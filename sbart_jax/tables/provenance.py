@@ -61,6 +61,8 @@ def _telluric_treatment(result: ResultRecord, era: str) -> str:
 def _rv_source(template: Template, has_catalogue_rv: bool) -> str | None:
     if template.absolute:
         return "ccf"
+    if template.recipe.settings.get("zero_point") == "lines":  # A binary's lines come first.
+        return "stellar_lines"
     if template.recipe.settings.get("systemic_rv") is not None:
         return "systemic_rv"
     if template.recipe.located:

@@ -113,6 +113,14 @@ def test_pairs_of_many_kinds(changes):
     assert "third_light" not in kinds(result)
 
 
+def test_a_missing_drift_and_an_unknown_zero_point_are_flagged():
+    exposures = [replace(each, ccf_rv=np.nan) for each in QUICK.exposures()]
+    exposures[3] = replace(exposures[3], drift=np.nan, drift_err=np.nan)
+    result = sbart_jax.run(exposures, binary=True, tellurics="none")
+    assert ["no_drift" in flags for flags in result.table["flags"]] == [k == 3 for k in range(10)]
+    assert all("relative" in flags for flags in result.table["flags"])
+
+
 def test_third_light_is_found_and_does_not_bias_the_stars():
     simulated = replace(QUICK, third_light=0.5)
     result = run(simulated)

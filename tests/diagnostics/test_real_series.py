@@ -37,7 +37,11 @@ def test_a_detector_that_is_off_in_half_of_the_series_is_named_and_can_be_masked
 
     sizes = result.findings["size"][result.findings["kind"] == "order_group_offset"]
     assert sizes[0] == pytest.approx(step(result), rel=0.2)
-    masked = sbart_jax.run(series, mask_ranges=re.findall(r"\d+:\d+", result.verdict[1]))
+    (advised,) = re.findall(r"\d+:\d+", result.verdict[1])
+    # The flag takes wavelengths in air, in the star's rest frame.
+    reddest = max(each.wavelength[45, -1] for each in series) / (1 + series[0].ccf_rv / C)
+    assert float(advised.split(":")[1]) == pytest.approx(reddest / 1.000278 + 0.5, abs=0.7)
+    masked = sbart_jax.run(series, mask_ranges=[advised])
     assert not flagged(masked)
     assert abs(step(masked)) < 0.2 * step(result)
 

@@ -98,6 +98,20 @@ def test_what_cannot_share_the_zero_point_is_refused(stored, exposures, tmp_path
     assert contents(stored) == before
 
 
+def test_a_named_setting_counts_even_at_its_default(exposures, tmp_path):
+    sbart_jax.run(exposures[:4], out=tmp_path, outlier_sigma=6, drop_flagged=True)
+    default = sbart_jax.Settings().outlier_sigma
+    with pytest.raises(InputError, match=r"--outlier-sigma.*another value"):
+        sbart_jax.run(exposures, out=tmp_path, append=True, outlier_sigma=default)
+    for count in (5, 6):
+        result = sbart_jax.run(
+            exposures[:count], out=tmp_path, append=True, drop_flagged=False, template="smooth"
+        )
+        assert len(result.table) == count
+        assert result.record["settings"]["drop_flagged"] is False
+        assert result.record["settings"]["outlier_sigma"] == 6
+
+
 def test_a_rejected_file_is_listed_until_it_gets_an_rv(stored, exposures):
     named = [replace(each, file=f"{row}.fits") for row, each in enumerate(exposures)]
     for _ in range(2):

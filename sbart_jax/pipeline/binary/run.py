@@ -14,13 +14,13 @@ from ...binary.disentangle import NotSeparated, twin_orbit
 from ...binary.fit import PRIMARY, SECONDARY
 from ...binary.templates import with_light
 from ...binary.velocities import BinaryVelocities
-from ...diagnostics.drift import drift_errors
+from ...diagnostics.drift import drift_errors, missing_drifts
 from ...results.result import Result
 from ...spectra.nights import nights
 from ...support.columns import Columns, joined, rejection_columns, rounded, where
 from ...support.constants import SPEED_OF_LIGHT, velocity_of
 from ...support.findings import LEFT_OUT, Finding, left_out, rejections, subjects
-from ...support.flags import raised
+from ...support.flags import flag, raised
 from ...tables.binary import SECOND_STAR, describe_binary, mass_ratio_of
 from ...tables.findings import finding_columns, flags_column, texts_of
 from ...tables.record import findings_of
@@ -142,6 +142,9 @@ def _reduce_era(
         era.name, subjects(metas), measured, orbit.period if orbit else math.nan
     )
     findings += raised(era.name, zip(subjects(metas), (meta.faults for meta in metas), strict=True))
+    findings += missing_drifts(era.name, metas)
+    if not templates[PRIMARY].recipe.located:
+        findings.append(flag("relative", era.name, subjects(metas)))
     tellurics = {index: fit for part in parts for index, fit in part.tellurics.items()}
     tables = _tables(era, Measurements(indices, measured, tellurics), templates[PRIMARY], rate)
     findings += on.on_scatter(era.name, mass_ratio_of(tables["rvs"]))
@@ -264,6 +267,8 @@ def _without_second_star(result: Result, inputs: Inputs, reasons: list[Finding])
     result.tables["rvs"] = rvs
     result.record["settings"] |= {"binary": True, "light_ratio": inputs.settings.light_ratio}
     advice = "Two stars could not be separated in these spectra, so treat each RV as a blend."
+    if inputs.saved:
+        advice = "Run all the spectra with --binary, and without --template."
     findings = [
         finding._replace(advice=advice) if "--binary" in finding.advice else finding
         for finding in findings_of(result)

@@ -5,6 +5,7 @@ from pathlib import Path
 from ...binary.fit import PRIMARY, SECONDARY
 from ...support.errors import InputError
 from ...support.findings import Finding
+from ...support.text import file_safe
 from ...template.template import Template
 from ..era import Era
 from ..prepare.saved import prepare_from_saved
@@ -47,5 +48,6 @@ def _component(primary: Template, role: str, saved: dict[Path, Template]) -> Tem
     name = "secondary star" if role == SECONDARY else f"{role} component"
     raise InputError(
         f"--template: The template of the {name} of {primary.instrument} was not found. Keep the "
-        f"file {role}_ERA.fits from the same run beside the primary's, or give the result's folder."
+        f"file {role}_{file_safe(primary.instrument)}.fits from the same run beside the primary's, "
+        "or give the result's folder."
     )

@@ -86,7 +86,7 @@ def prepare_on_tellurics(
         return None, checks.uncorrected(rough)
     measured |= _measure(era, frame, sorted({*indices} - {*sample}), distorted=False)
     if not measured:
-        return None, checks.without_tellurics(era.metas, forced=True)
+        return None, checks.without_tellurics(era.metas, forced=choice == "tellurics")
     corrections = _corrections(measured)
     shifts = _shifts(era, corrections)
     rvs = np.array([weighted_shift(each.stellar) for each in measured.values()])
