@@ -25,7 +25,12 @@ def examples(page):
 
 
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-PAGES = [page for page in MANUAL if examples(page)]
+WITH_LONG_FITS = ("posteriors.md", "terms.md", "joint-model.md")
+PAGES = [
+    pytest.param(page, marks=[pytest.mark.slow] if page.name in WITH_LONG_FITS else [])
+    for page in MANUAL
+    if examples(page)
+]
 
 
 @pytest.mark.filterwarnings("ignore:(?s).*ArviZ")

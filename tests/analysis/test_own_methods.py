@@ -18,6 +18,7 @@ from sbart_jax.analysis import compare_guides, compare_posteriors
 from sbart_jax.model import numpyro_model
 
 
+@pytest.mark.slow
 def test_own_methods_get_the_rows_that_theory_gives(likelihoods):
     exact = compare_posteriors(likelihoods[:1], []).table[0]
 
@@ -87,6 +88,7 @@ def correlated():
     numpyro.sample("y", dist.LogNormal(0.9 * (x - 15e3) / 0.1, 0.1 * math.sqrt(1 - 0.9**2)))
 
 
+@pytest.mark.slow
 def test_guides_of_a_correlated_gaussian_are_judged_as_theory_says():
     found = compare_guides(correlated, ["laplace", "mean-field"])
     nuts, laplace, mean_field = found.table

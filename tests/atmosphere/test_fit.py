@@ -89,6 +89,7 @@ def test_the_mean_template_keeps_the_mask_unless_told_otherwise(exposures):
     assert_recovered(fitted, CLEAR)
 
 
+@pytest.mark.slow
 def test_a_noiseless_rotator_does_not_follow_berv():
     simulated = simulation(noise=False, vsini=15e3, epochs=12, orders=72, snr=100, amplitude=0)
     assert errors(sbart_jax.run(simulated.exposures()), simulated).std() < 0.1

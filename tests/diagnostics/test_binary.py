@@ -31,6 +31,7 @@ def test_one_star_on_an_orbit_with_doublets_is_no_binary(snr):
     assert not recommendations(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
     [

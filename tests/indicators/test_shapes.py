@@ -74,6 +74,7 @@ def test_the_result_keeps_and_shows_its_scores(spotted, tmp_path):
     np.testing.assert_allclose(before - after, column(result) - column(result, "rv_corrected"))
 
 
+@pytest.mark.slow
 def test_alpha_centauri_b(shared):
     result = sbart_jax.run(shared / "data/alf_cen_b")
     slow, fast = scatters(*(column(result, name) for name in ("bjd", "night", "rv_corrected")))

@@ -39,6 +39,7 @@ def test_the_prior_is_uniform_over_the_window_and_replaceable(likelihoods):
         log_posterior({"rv": rv, "vsini": 1.0}, likelihood)
 
 
+@pytest.mark.slow
 def test_another_numpyro_kernel_samples_the_model(exposures, likelihoods):
     expected = sbart_jax.run(exposures).table[0]
     sampler = MCMC(BarkerMH(numpyro_model), num_warmup=500, num_samples=2000, progress_bar=False)

@@ -64,6 +64,7 @@ def test_any_mask_and_snr(gaps, snr, count, seed):
 
 
 # Each shape is compiled, so there are few.
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [np.s_[5:, 1000:1016], np.s_[3:5, 333:1100]], ids=["1x16", "2x767"])
 @settings(max_examples=8, deadline=None, derandomize=True, database=None)
 @given(st.lists(GAPS, max_size=2), SNR, st.integers(0, 99))

@@ -99,7 +99,7 @@ def test_what_cannot_share_the_zero_point_is_refused(stored, exposures, tmp_path
 
 
 def test_a_named_setting_counts_even_at_its_default(exposures, tmp_path):
-    sbart_jax.run(exposures[:4], out=tmp_path, outlier_sigma=6, drop_flagged=True)
+    sbart_jax.run(exposures[:4], out=tmp_path, outlier_sigma=8, drop_flagged=True)
     default = sbart_jax.Settings().outlier_sigma
     with pytest.raises(InputError, match=r"--outlier-sigma.*another value"):
         sbart_jax.run(exposures, out=tmp_path, append=True, outlier_sigma=default)
@@ -109,7 +109,7 @@ def test_a_named_setting_counts_even_at_its_default(exposures, tmp_path):
         )
         assert len(result.table) == count
         assert result.record["settings"]["drop_flagged"] is False
-        assert result.record["settings"]["outlier_sigma"] == 6
+        assert result.record["settings"]["outlier_sigma"] == 8
 
 
 def test_a_rejected_file_is_listed_until_it_gets_an_rv(stored, exposures):

@@ -31,7 +31,7 @@ def test_the_width_of_the_lines_is_found(vsini, snr):
     assert width < 12e3 if vsini < 5e3 else 0.6 * vsini < width < 2 * vsini
 
 
-@pytest.mark.parametrize("vsini", [60e3, 150e3])
+@pytest.mark.parametrize("vsini", [60e3, pytest.param(150e3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("given", [True, False], ids=["blaze given", "blaze learnt"])
 def test_a_rotator_under_a_real_blaze_is_constant_within_its_errors(blaze, vsini, given, tmp_path):
     simulated = simulation(vsini=vsini, snr=400, epochs=16, amplitude=0)
@@ -51,9 +51,9 @@ def test_a_rotator_under_a_real_blaze_is_constant_within_its_errors(blaze, vsini
     ("seed", "humidity", "airmass", "vsini", "fringed"),
     [
         (0, 94, 1.33, 140e3, False),
-        (1, 100, 1.45, 150e3, False),
-        (2, 60, 2.2, 140e3, False),
-        (3, 40, 1.2, 140e3, False),
+        pytest.param(1, 100, 1.45, 150e3, False, marks=pytest.mark.slow),
+        pytest.param(2, 60, 2.2, 140e3, False, marks=pytest.mark.slow),
+        pytest.param(3, 40, 1.2, 140e3, False, marks=pytest.mark.slow),
         (4, 80, 1.4, 60e3, True),
     ],
 )

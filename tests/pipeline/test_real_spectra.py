@@ -40,6 +40,7 @@ def test_barnards_star_agrees_with_three_peers(shared, template, error):
     assert abs(np.mean(column(result) - column(result, "ccf_rv"))) < 0.5
 
 
+@pytest.mark.slow
 def test_classical_agrees_with_laplace(shared):
     classical = barnard(shared, template="mean", berv="header", method="classical")
     assert_same(classical, barnard(shared, template="mean", berv="header"), within=0.1)
@@ -64,6 +65,7 @@ def test_float32_stays_within_1_cm_per_s(shared):
     assert_same(barnard(shared, precision="float32"), barnard(shared, template="smooth"), 0.01)
 
 
+@pytest.mark.slow
 def test_nuts_vi_and_laplace_agree_with_quadrature(shared):
     likelihoods = sbart_jax.likelihoods(shared / "data/gj699")
     table = compare_posteriors(likelihoods, ["laplace", "nuts", "vi"]).table
@@ -76,13 +78,17 @@ def test_nuts_vi_and_laplace_agree_with_quadrature(shared):
             np.testing.assert_allclose(own["width"], expected["width"], rtol=0.06)
 
 
+@pytest.mark.slow
 def test_the_papers_self_consistency_test(shared):
     found = self_consistency(shared / "data/gj699")
     assert len(found.rv) == 400
     assert 0.9 < found.ratio < 1.1
 
 
-@pytest.mark.parametrize(("template", "trend"), [("smooth", (-0.3, 0.3)), ("mean", (-2, -0.8))])
+@pytest.mark.parametrize(
+    ("template", "trend"),
+    [("smooth", (-0.3, 0.3)), pytest.param("mean", (-2, -0.8), marks=pytest.mark.slow)],
+)
 def test_a_transit_night_follows_the_ccf(shared, template, trend):
     result = reduced(shared, "hd189733", template)
     peers = reference(shared, "hd189733")

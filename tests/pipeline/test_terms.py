@@ -47,6 +47,7 @@ def test_its_parameter_becomes_a_column_that_is_stored(by_laplace, saved, tmp_pa
     assert table["veiling"].unit == table["veiling_err"].unit == "%"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nuts", "vi"])
 def test_samplers_agree_with_laplace(by_laplace, veiled, saved, method):
     result = sbart_jax.run(veiled, template=saved[0], terms=[Veiling()], method=method)

@@ -79,6 +79,7 @@ def test_wrong_velocities_are_refused(both):
         series.log_likelihood(series.rv)
 
 
+@pytest.mark.slow
 def test_a_faint_series_keeps_the_skew_of_the_exact_likelihood():
     bright = simulation(orders=1, line_density=0.02, snr=300, amplitude=0, star="Few lines")
     faint = replace(bright, snr=7, seed=1, start=2459400, epochs=12)

@@ -108,6 +108,7 @@ def test_a_killed_survey_resumes(archive, tmp_path):
     assert set(statuses(sbart_jax.survey(archive, out=out))) == {"unchanged", "done"}
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker(archive, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -106,7 +106,7 @@ def chi2_per_exposure(cases, **settings):
     [
         {"snr": 10, "span": 0.2, "epochs": 20},
         pytest.param({"snr": 10, "epochs": 5}, marks=pytest.mark.slow),
-        {"snr": 200, "vsini": 15e3, "epochs": 100},
+        pytest.param({"snr": 200, "vsini": 15e3, "epochs": 100}, marks=pytest.mark.slow),
         pytest.param({"snr": 50, "instrument": "ESPRESSO", "epochs": 20}, marks=pytest.mark.slow),
     ],
     ids=str,

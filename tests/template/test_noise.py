@@ -58,6 +58,7 @@ def test_correlated_noise_is_not_taken_for_narrow_lines(vsini):
     assert width < 12e3 if vsini < 5e3 else 0.6 * vsini < width < 2 * vsini
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_errors", [False, True])
 def test_a_resampled_rotator_is_constant_within_its_errors(with_errors):
     simulated = simulation(vsini=60e3, snr=20, epochs=24, tellurics=False, noise=False)
