@@ -203,15 +203,16 @@ def _shapes(spectra: Transforms, terms: int) -> np.ndarray:
 
 
 def _copies_at(spectra: Transforms, lags: np.ndarray) -> np.ndarray:
-    """Return the (frequencies, lags) transforms of a copy at each lag."""
-    return np.exp(-1j * np.outer(spectra.frequency, lags))
+    """Return the transform of a copy at each lag: real parts above imaginary, a column for each."""
+    angles = np.outer(spectra.frequency, lags)
+    return np.vstack([np.cos(angles), -np.sin(angles)])
 
 
 def _scan(spectra: Transforms, copies: np.ndarray, terms: int) -> _Scan:
     """Fit each of the `copies` in turn, together with the first `terms` changes of line shape."""
     shapes = _shapes(spectra, terms)
     others = np.vstack([spectra.power * shapes, spectra.change])
-    products = others.real @ copies.real + others.imag @ copies.imag
+    products = np.hstack([others.real, others.imag]) @ copies
     overlap, projection = products[:terms], products[terms:]
     norm = np.maximum(1 - (overlap**2).sum(axis=0), 1e-12)
     fraction = (projection - (spectra.change @ shapes.conj().T).real @ overlap) / norm

@@ -49,8 +49,8 @@ _CAUSES = {
     "unknown": (
         "No other exposure of the same night shows whether the cause is the wavelength solution or "
         "the exposure itself.",
-        "Leave out {these} (sbart-jax export RESULT_FOLDER --drop-flagged), unless another wavelength "
-        "calibration removes the disagreement.",
+        "Leave out {these} (sbart-jax export RESULT_FOLDER --drop-flagged), unless another "
+        "wavelength calibration removes the disagreement.",
     ),
 }
 

@@ -41,9 +41,8 @@ def write(path: Path, content: bytes) -> None:
 
 def check_kernel(folder: Path, name: str) -> None:
     """Check the cached files of one function. Call this before and after JAX compiles it."""
-    paths = []
-    with suppress(OSError):
-        paths = [p for p in folder.iterdir() if name in p.name and p.name.endswith("-cache")]
+    files = _files_in(folder)
+    paths = [Path(file) for file in files if name in file.name and file.name.endswith("-cache")]
     if _check(paths):
         _trim(folder)
     for path in paths:
@@ -83,14 +82,20 @@ def _is_whole(content: bytes) -> bool:
 
 def _trim(folder: Path) -> None:
     """Delete our least recently used files, until the rest take at most `MAX_BYTES`."""
+    ours = [file for file in _files_in(folder) if folder.name == OWN_FOLDER or MARK in file.name]
     with suppress(OSError):
-        ours = folder.glob("*" if folder.name == OWN_FOLDER else f"*{MARK}*")
-        files = [(path.stat(), path) for path in ours if path.is_file()]
         total = 0
-        for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
-            total += status.st_size
+        for file in sorted(ours, key=lambda file: -file.stat().st_mtime_ns):
+            total += file.stat().st_size
             if total > MAX_BYTES:
-                path.unlink(missing_ok=True)
+                Path(file).unlink(missing_ok=True)
+
+
+def _files_in(folder: Path) -> list[os.DirEntry[str]]:
+    """List a folder. A full cache has thousands of files, for which pathlib is slow."""
+    with suppress(OSError), os.scandir(folder) as entries:
+        return [entry for entry in entries if entry.is_file()]
+    return []
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
