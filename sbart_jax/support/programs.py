@@ -21,9 +21,6 @@ AXIS = "exposures"
 # XLA does not promise to keep these options. They change only the speed, and one that this version
 # of JAX does not know is left out.
 OPTIONS = {
-    # Our threads already keep the cores busy with whole exposures. Splitting each loop over an
-    # order among the cores as well doubles its CPU time.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # JAX 0.10's older code generator compiles our kernels in half the time, and they run faster.
     "xla_cpu_use_fusion_emitters": False,
     # Sharing one kernel's compilation among threads costs more than compiling two side by side.
