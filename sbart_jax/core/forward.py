@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ..support.errors import InputError
 from ..support.retracing import call_compiled
-from .arrays import Number, OnPixels, Scalar
+from .arrays import Number, OnKnots, OnPixels, Scalar
 from .blocks import map_orders
 from .doppler import require_float64
 from .elimination import least_squares
@@ -67,6 +67,17 @@ def map_predictions(
     if rows is None:
         return map_orders(one_order, orders, jnp.arange(len(orders.flux)))
     return map_orders(lambda row: one_order(jax.tree.map(lambda a: a[row], orders), row), rows)
+
+
+def summed_on_knots(
+    prediction: Prediction, first: OnPixels, second: OnPixels
+) -> tuple[OnKnots, OnKnots]:
+    """Add each pixel's two values to the template's knot that is nearest to it, in float32."""
+    # As one complex number, both take a single sweep.
+    both = jax.lax.complex(jnp.float32(first), jnp.float32(second))
+    empty = jnp.zeros(len(prediction.order.template), both.dtype)
+    total = empty.at[prediction.nearest_knot].add(both)
+    return total.real, total.imag
 
 
 def gram_matrix(prediction: Prediction) -> Float[Array, "rows rows"]:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ..core.arrays import Scalar, Values
-from ..core.forward import map_predictions
+from ..core.forward import map_predictions, summed_on_knots
 from ..core.likelihood import Likelihood
 from ..core.prediction import Prediction
 
@@ -61,10 +61,7 @@ def _on_knots(prediction: Prediction) -> Float[Array, "2 knots"]:
     # Weights that rose in the line cores would treat stellar and contaminating lines unequally.
     # The weights are therefore smoothed, except for pixels with far less than their neighbours.
     weight = jnp.minimum(2 * prediction.weight, _block_means(prediction.weight)) * level
-    score, information = (
-        jnp.zeros(len(template), jnp.float32).at[prediction.nearest_knot].add(jnp.float32(values))
-        for values in (weight * prediction.residual, weight * level)
-    )
+    score, information = summed_on_knots(prediction, weight * prediction.residual, weight * level)
     signal = jnp.sqrt(_block_means(information))
     slope = jnp.pad(jnp.float32(template[2:] - template[:-2]) / 2, 1)
     return jnp.stack([jnp.where(signal > 0, score / signal, 0), slope * signal])

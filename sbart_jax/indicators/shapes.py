@@ -17,7 +17,7 @@ from jaxtyping import Float
 from ..core.arrays import OnKnots, Scalar, Values
 from ..core.blocks import stacked
 from ..core.elimination import eliminated
-from ..core.forward import map_predictions
+from ..core.forward import map_predictions, summed_on_knots
 from ..core.likelihood import Likelihood
 from ..core.prediction import Prediction
 from ..support.columns import SHAPES, Columns
@@ -92,11 +92,8 @@ def _of_order(prediction: Prediction, continuum: OnKnots) -> Float[Array, "funct
     That is three times faster, and adds little noise to the scores.
     """
     weight = prediction.weight * prediction.gain
-    score, information = (
-        jnp.zeros(len(prediction.order.template), jnp.float32)
-        .at[prediction.nearest_knot]
-        .add(jnp.float32(weight * values))
-        for values in (prediction.residual, prediction.gain)
+    score, information = summed_on_knots(
+        prediction, weight * prediction.residual, weight * prediction.gain
     )
     functions = stacked(_basis_functions(prediction, continuum))
     sample = functions[:, ::_STRIDE] * jnp.sqrt(_STRIDE * information[::_STRIDE])

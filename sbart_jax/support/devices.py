@@ -21,8 +21,8 @@ def threads_for_cores() -> int:
     workers = int(os.environ.get(WORKERS_VARIABLE, 1))
     if workers > 1:
         return max((cores or 1) // workers, 1)
-    # A single process takes one more, because each thread spends time waiting for Python's lock.
-    return (cores or 1) + 1
+    # On a single core, a second thread computes while the first waits for a file.
+    return max(cores or 1, 2)
 
 
 def choose_devices(kind: str) -> tuple[Any, ...]:

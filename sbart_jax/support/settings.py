@@ -369,7 +369,7 @@ class Settings:
         None,
         int,
         "The number of batches read and computed in parallel. Lower it to save memory. Default: "
-        "the number of cores plus one, up to 8.",
+        "the number of cores, from 2 to 8.",
         within=(1, 256),
     )
 
