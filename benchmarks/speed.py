@@ -57,6 +57,7 @@ ROWS = (
 STAR = BARNARD, "--parallax", 546.976
 ARCHIVE = 250_000  # spectra
 # The ways in which a run saves time at its start: a module, its function, and a stand-in for that.
+# The checks come last, because they are then timed on a damaged cache too.
 SHORTCUTS = {
     "Stored traces": ("support.traces", "stored", "lambda function, *_: function"),
     "Precompiling": ("pipeline.prepare.recipe", "precompile", "lambda *_: None"),
@@ -103,7 +104,7 @@ class Bench:
 
     def cold(self):
         costs = in_turn([command.cold for command in self.both], STAR, self.repeats + 1)
-        return [pair("Barnard's star, empty cache", costs)]
+        return [pair(f"Barnard's star, empty cache, JAX {version('jax')}", costs)]
 
     def warm(self):
         in_turn(self.both, STAR, 1)
@@ -148,7 +149,22 @@ class Bench:
                 off, on = in_turn(commands, STAR, self.repeats)
                 ratios.append(f"{off.seconds / on.seconds:.2f}×")
             rows.append([label, *ratios])
-        return markdown_table(["Barnard's star takes, without", "Empty cache", "Second run"], rows)
+        table = markdown_table(["Barnard's star takes, without", "Empty cache", "Second run"], rows)
+        return (
+            f"{table}\n\nOnce the largest file in the cache is damaged, every later run takes "
+            f"{self._after_damage(*variants):.2f}× as long without the checks."
+        )
+
+    def _after_damage(self, unchecked, checked):
+        """JAX never replaces a damaged file, so only the checks end the recompiling."""
+        off = on = 0.0
+        for _ in range(self.repeats):
+            largest = max(self.ours.cache.rglob("*-cache"), key=lambda path: path.stat().st_size)
+            largest.write_bytes(largest.read_bytes()[:100])
+            off += self.ours(*STAR, **unchecked).seconds
+            self.ours(*STAR, **checked)
+            on += self.ours(*STAR, **checked).seconds
+        return off / on
 
     def nuts(self):
         samplers = [partial(command, "--method", "nuts") for command in self.both]

@@ -158,7 +158,7 @@ def in_turn(commands, arguments, repeats):
 
 def further(commands, files, few, repeats):
     """For each command, the seconds of a further spectrum, and the cost of all the files."""
-    in_turn(commands, spread(files, min(few, 5)), 1)
+    in_turn(commands, spread(files, few), 1)
     rounds = [
         [[command(*part) for command in commands] for part in (spread(files, few), files)]
         for _ in range(repeats)

@@ -10,6 +10,7 @@ from scipy import integrate, optimize, stats
 from scipy.interpolate import BSpline
 
 from sbart_jax import InputError
+from sbart_jax.core.expansion import expand, likelihood_derivatives
 from sbart_jax.core.forward import map_predictions
 from sbart_jax.core.newton import Status, maximise, two_derivatives
 from sbart_jax.core.placement import Spectrum
@@ -279,6 +280,21 @@ def test_mode_and_width_equal_scipys_on_the_dense_likelihood(seed):
     below, middle, above = (dense(likelihood, START + best + k) for k in (-1, 0, 1))
     assert mode.rv - START == pytest.approx(best, abs=5e-3)
     assert mode.rv_err == pytest.approx((2 * middle - below - above) ** -0.5, rel=2e-3)
+
+
+@pytest.mark.parametrize("terms", [2, 4])
+@pytest.mark.parametrize("offset", [0.0, 400.0])
+def test_the_analytic_derivatives_equal_autodiff(terms, offset):
+    likelihood, rv = toy(2), jax.numpy.asarray(START + offset)
+    continuum = np.pad(likelihood.orders.continuum, ((0, 0), (0, terms - 2)))
+    likelihood = likelihood._replace(orders=likelihood.orders._replace(continuum=continuum))
+
+    @jax.jit
+    def both(data, rv):
+        analytic = likelihood_derivatives(data, expand(data, rv))
+        return analytic, two_derivatives(lambda at: log_likelihood(data, at), rv)
+
+    np.testing.assert_allclose(*both(likelihood, rv), rtol=1e-8)
 
 
 def test_a_mode_at_a_bound_or_none_at_all_gives_no_number():
