@@ -6,6 +6,8 @@ import gc
 import os
 import platform
 import sys
+import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from ..support import cache
 
 _CACHE = "JAX_COMPILATION_CACHE_DIR"
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc.h
+_TRIM_INTERVAL = 10.0  # s. Taking the pages again costs about 0.1 s each time.
 
 
 def tune_process() -> None:
@@ -23,6 +26,8 @@ def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _keep_compilations()
     reuse_memory()
+    if _has_glibc():
+        threading.Thread(target=_return_gaps_in_heap, daemon=True).start()
     # A short run makes 300,000 objects, most by importing JAX, and few of them become garbage.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
@@ -53,9 +58,25 @@ def _keep_compilations() -> None:
 
 def reuse_memory() -> None:
     """Make glibc keep freed memory, so that each large array causes no new page faults."""
-    if sys.platform == "linux" and platform.libc_ver()[0] == "glibc":
+    if _has_glibc():
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)
         # A thread's own arena is too small for ESPRESSO's arrays.
         libc.mallopt(_M_ARENA_MAX, 1)
         libc.mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
+
+
+def _return_gaps_in_heap() -> None:
+    """Give the heap's unused pages back to the system, at intervals, until the process ends.
+
+    glibc often cannot reuse the gap that one of XLA's aligned arrays leaves, so the memory of a
+    long series would otherwise keep growing.
+    """
+    libc = ctypes.CDLL(None)
+    while True:
+        time.sleep(_TRIM_INTERVAL)
+        libc.malloc_trim(0)
+
+
+def _has_glibc() -> bool:
+    return sys.platform == "linux" and platform.libc_ver()[0] == "glibc"
