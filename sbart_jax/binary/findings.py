@@ -51,7 +51,7 @@ def on_not_separated(era: str, outcome: NotSeparated, is_measured: bool) -> Find
     """
     action = "The RVs come from a single template, and rv_2 is empty."
     if not is_measured:
-        action = "These exposures were left out, because the other eras show two stars."
+        action = f"The exposures of {era} were left out, because the other eras show two stars."
     if outcome.obstacle is Obstacle.TOO_FEW_EXPOSURES:
         return warning(
             "binary_too_few",
@@ -65,7 +65,8 @@ def on_not_separated(era: str, outcome: NotSeparated, is_measured: bool) -> Find
     limit = (
         f"The upper limit for a companion with similar lines is {percentage(outcome.upper_limit)} "
         "of the star's line depth. This limit holds only if the RV difference of the two stars "
-        f"changes by well over the line width of {velocity_text(outcome.line_width)}."
+        "changes between exposures by much more than the line width "
+        f"({velocity_text(outcome.line_width)})."
     )
     if outcome.obstacle is Obstacle.TOO_LITTLE_MOTION:
         return warning(
@@ -77,10 +78,10 @@ def on_not_separated(era: str, outcome: NotSeparated, is_measured: bool) -> Find
             advice="If the star is a binary, treat each RV as a blend of both stars, and add "
             "exposures at other orbital phases.",
         )
-    summary = f"No companion was found. {limit}"
     if is_measured:
-        return note("no_companion", summary, era=era, action=action)
-    advice = "To get RVs of these exposures, run them alone, without --binary."
+        return note("no_companion", f"No companion was found. {limit}", era=era, action=action)
+    summary = f"No companion was found in the instrument era {era}. {limit}"
+    advice = "To get RVs of the files that rejected.csv lists, run them alone, without --binary."
     return warning("no_companion", summary, era=era, action=action, advice=advice)
 
 
@@ -133,8 +134,8 @@ def on_light_ratio(light_ratio: float | None) -> Finding:
             "light_ratio",
             summary,
             action="The lines of each template are left diluted by the other star's light.",
-            advice="The RVs do not depend on the ratio. To get each star's own line depths, give "
-            "the secondary's light over the primary's from photometry, such as --light-ratio 0.3.",
+            advice="The RVs do not depend on the light ratio. For each star's own line depths, "
+            "give the photometric flux ratio (secondary/primary), such as --light-ratio 0.3.",
         )
     action = f"The templates were scaled to the given ratio of {light_ratio:g}."
     return note("light_ratio", summary, action=action)

@@ -115,8 +115,9 @@ class Compute:
                         raise
                     if width == 1:
                         raise InputError(
-                            "The device has too little free memory for one exposure. Use fewer "
-                            "--workers, a smaller --batch-size, or --device cpu."
+                            "The device has too little free memory for one exposure. Use "
+                            "--device cpu, or free memory with fewer --workers or a smaller "
+                            "--batch-size."
                         ) from error
                 width //= 2
                 log.warning("The device ran out of memory: trying %d exposures at once.", width)
