@@ -17,7 +17,7 @@ from ..support import cache
 
 _CACHE = "JAX_COMPILATION_CACHE_DIR"
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from glibc's malloc.h
-_TRIM_INTERVAL = 10.0  # s. Taking the pages again costs about 0.1 s each time.
+_TRIM_INTERVAL = 10.0  # s, which is longer than a short run. Returned pages fault again when used.
 
 
 def tune_process() -> None:
