@@ -57,7 +57,6 @@ ROWS = (
 STAR = BARNARD, "--parallax", 546.976
 ARCHIVE = 250_000  # spectra
 # The ways in which a run saves time at its start: a module, its function, and a stand-in for that.
-# The checks come last, because they are then timed on a damaged cache too.
 SHORTCUTS = {
     "Stored traces": ("support.traces", "stored", "lambda function, *_: function"),
     "Precompiling": ("pipeline.prepare.recipe", "precompile", "lambda *_: None"),
@@ -91,6 +90,15 @@ def pair(label, costs):
     today, baseline = costs
     print(f"({label}: {today.gigabytes / baseline.gigabytes:.2f} of {BASELINE}'s memory)")
     return Row(label, today.seconds, baseline.seconds, today.gigabytes)
+
+
+def without_and_with(shortcut):
+    """Return the options of `Command` that run it without one of `SHORTCUTS`, and with it."""
+    module, name, stand_in = SHORTCUTS[shortcut]
+    tuned = "from sbart_jax.cli.process import tune_process; tune_process()"
+    removed = f"import sbart_jax.{module} as module; module.{name} = {stand_in}"
+    main = "import sys; from sbart_jax.cli import main; sys.exit(main(sys.argv[1:]))"
+    return [{"program": ("-c", f"{tuned}; {code}; {main}")} for code in (removed, "pass")]
 
 
 class Bench:
@@ -133,15 +141,9 @@ class Bench:
         ]
 
     def shortcuts(self):
-        def without(code):
-            main = "import sys; from sbart_jax.cli import main; sys.exit(main(sys.argv[1:]))"
-            tuned = "from sbart_jax.cli.process import tune_process; tune_process()"
-            return {"program": ("-c", f"{tuned}; {code}; {main}")}
-
         rows = []
-        for label, (module, name, stand_in) in SHORTCUTS.items():
-            code = f"import sbart_jax.{module} as module; module.{name} = {stand_in}"
-            variants, ratios = (without(code), without("pass")), []
+        for label in SHORTCUTS:
+            variants, ratios = without_and_with(label), []
             for run in (self.ours.cold, self.ours):
                 commands = [partial(run, **variant) for variant in variants]
                 if run is self.ours:
@@ -152,11 +154,12 @@ class Bench:
         table = markdown_table(["Barnard's star takes, without", "Empty cache", "Second run"], rows)
         return (
             f"{table}\n\nOnce the largest file in the cache is damaged, every later run takes "
-            f"{self._after_damage(*variants):.2f}× as long without the checks."
+            f"{self._after_damage():.2f}× as long without the checks."
         )
 
-    def _after_damage(self, unchecked, checked):
+    def _after_damage(self):
         """JAX never replaces a damaged file, so only the checks end the recompiling."""
+        unchecked, checked = without_and_with("Cache checks")
         off = on = 0.0
         for _ in range(self.repeats):
             largest = max(self.ours.cache.rglob("*-cache"), key=lambda path: path.stat().st_size)

@@ -32,7 +32,7 @@ _LIMITS = TelluricParameters(
     log_exponent=(np.log(1.2), np.log(6)),
 )
 _SHIFT = TelluricParameters._fields.index("shift")
-_IS_COLUMN = np.isin(TelluricParameters._fields, ["water", "dry"])
+_IS_GAS_AMOUNT = np.isin(TelluricParameters._fields, ["water", "dry"])
 _SATURATED = 0.4  # Deeper absorption is masked in the correction, so its misfit does not count.
 _ALONG = np.linspace(-1, 1, SLOTS)
 
@@ -126,7 +126,7 @@ def fit_tellurics(
             normal, state - prior.mean, spreads
         )
         # Absorption saturates, so a step down from too much of a gas overshoots.
-        step = jnp.where(_IS_COLUMN, jnp.maximum(step, -0.75 * state), step)
+        step = jnp.where(_IS_GAS_AMOUNT, jnp.maximum(step, -0.75 * state), step)
         step = jnp.clip(state + step, lowest, highest) - state
         change = jnp.tensordot(step, derivatives, 1)
         return _Iteration(

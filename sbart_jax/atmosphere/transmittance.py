@@ -15,6 +15,7 @@ from jaxtyping import Float
 from ..core import absorption
 from ..core.arrays import ByPixel, Scalar, Values
 from ..core.blocks import map_orders
+from ..core.newton import value_and_jacobian
 from .tables import PRESSURE_STEP, STEP, WARMING
 
 
@@ -112,5 +113,5 @@ def absorption_and_derivatives(
 
 def _with_derivatives(function: Callable[[Array], Values], at: Array) -> Array:
     """Return a function's value as the first row, and its derivative by each argument below."""
-    jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(at)
+    value, jacobian = value_and_jacobian(function, at)
     return jnp.concatenate([value[None], jacobian.T])

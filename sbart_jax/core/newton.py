@@ -38,6 +38,12 @@ def two_derivatives(function: Callable[[Array], Array], x: Number) -> tuple[Scal
     return jax.jvp(lambda at: jax.jvp(function, (at,), (one,))[1], (x,), (one,))
 
 
+def value_and_jacobian(function: Callable[[Array], Any], x: Array) -> tuple[Array, Array]:
+    """Return a function's value and its Jacobian at `x`, from one pass in forward mode."""
+    jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(x)
+    return value, jacobian
+
+
 def maximise(
     derivatives: Callable[[Array], tuple[Array, Array, Any]],
     start: Number,
@@ -157,7 +163,7 @@ def _taylor_terms(function: Callable[[Array], Array], x: Array) -> tuple[Array, 
         return value, gradient, jax.lax.map(lambda unit: along(unit)[1], jnp.eye(len(x)))
 
     def with_gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
-        gradient, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(at)
+        value, gradient = value_and_jacobian(function, at)
         return gradient, (value, gradient)
 
     hessian, (value, gradient) = jax.jacfwd(with_gradient, has_aux=True)(x)

@@ -21,7 +21,8 @@ from .inputs import Inputs, read_inputs
 class Destination:
     """The arguments of `run` that say what is written. Without a `folder`, nothing is.
 
-    `named` lists the settings that the user gave by name, which `append` compares with the stored.
+    `named` lists the settings that the user gave explicitly. With `append`, these are checked
+    against the stored result's settings even if they have their default value.
     """
 
     folder: Path | None

@@ -19,6 +19,7 @@ SHAPES = (
     *(f"shape_{number}" for number in range(5, 18)),
 )
 
+# An error column takes the unit of its name without "_err", so "moon" stands for moon_err.
 _VELOCITIES = (
     "rv", "drift", "secular", "ccf_rv", "berv", "crx", "slope", "ccf_fwhm", "ccf_bisector",
     "photon_limit", "nzp", "scatter", "median_error", "mean", "width", "second_offset", "size",

@@ -61,7 +61,8 @@ def _telluric_treatment(result: ResultRecord, era: str) -> str:
 def _rv_source(template: Template, has_catalogue_rv: bool) -> str | None:
     if template.absolute:
         return "ccf"
-    if template.recipe.settings.get("zero_point") == "lines":  # A binary's lines come first.
+    # A binary takes its zero point from the stellar lines even if --systemic-rv is given.
+    if template.recipe.settings.get("zero_point") == "lines":
         return "stellar_lines"
     if template.recipe.settings.get("systemic_rv") is not None:
         return "systemic_rv"

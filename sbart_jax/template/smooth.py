@@ -83,12 +83,16 @@ def solve(
     band, right = (np.asarray(part, np.float32) for part in total)
     weight = knot_weight(band)
     density = _density(weight)
-    everything, single = Equations(np.zeros_like(band), -right), compute.single()
-    system, *data = single.stack([(band, np.zeros(right.shape), everything)])
+    single = compute.single()
+    # These are uploaded once, and serve both the trial fit and the final one.
+    uploaded_band, baseline, everything = single.stack(
+        [(band, np.zeros(right.shape), Equations(np.zeros_like(band), -right))]
+    )
 
     def fit(regularisation: np.ndarray) -> Curve:
         prior = single.stack([SmoothnessPrior(regularisation, density)])
-        return unstack(single.call(posterior, system, prior, *data), 1)[0][0]
+        curve, _ = single.call(posterior, uploaded_band, prior, baseline, everything)
+        return unstack(curve, 1)[0]
 
     if regularisation is None:
         probe = fit(np.full(len(band), PROBE_REGULARISATION))
